@@ -1,0 +1,1 @@
+"""Who talks to whom: graphs, weights, exchanges and triggers. Nothing here knows a problem."""

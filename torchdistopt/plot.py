@@ -1,0 +1,133 @@
+"""Pictures of runs and networks. Each function draws on ``ax``, or on new axes, and returns them."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import networkx as nx
+import torch
+from torch import Tensor
+
+from ._extras import require
+from ._files import atomic_write
+from ._options import check_choice
+from .network.network import Network, as_network
+from .solvers.history import History
+from .solvers.result import Result
+from .solvers.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["convergence", "graph", "save", "trajectories", "triggers"]
+
+_AXES = {"rounds": "rounds", "bytes": "bytes sent", "seconds": "seconds"}
+
+
+def convergence(
+    results: Result | Mapping[str, Result],
+    optimum: Any = None,
+    *,
+    against: str = "rounds",
+    item: int = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The worst agent's relative error in one run, or in several by name.
+
+    Args:
+        results: From solvers with ``history=True``.
+        optimum: The true solution. Without it, each run is measured against its own last mean.
+        against: ``"rounds"``, ``"bytes"`` or ``"seconds"``.
+        item: Which item of a batch, counted as if it were flat.
+        ax: Where to draw.
+    """
+    check_choice("against", against, _AXES)
+    named = {results.info["solver"]: results} if isinstance(results, Result) else results
+    histories = {name: _history(result) for name, result in named.items()}
+    ax = _axes(ax)
+    for name, history in histories.items():
+        cost = history.seconds if against == "seconds" else _item(getattr(history, against), history, item)
+        diverged = named[name]._codes.flatten()[item] == Status.DIVERGED.value
+        errors = _item(history.error(optimum), history, item)
+        ax.plot(cost, errors.where(errors < 1e3, torch.nan), label=f"{name} (diverged)" if diverged else name)
+    ax.set(xlabel=_AXES[against], ylabel="relative error of the worst agent", yscale="log")
+    if len(named) > 1:
+        ax.set_xscale("log", nonpositive="mask")  # methods differ by orders of magnitude
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def trajectories(result: Result, *, entries: int = 6, item: int = 0, ax: "Axes | None" = None) -> "Axes":
+    """Every agent's first ``entries`` unknowns against rounds, in one colour for each unknown."""
+    history = _history(result)
+    paths = _item(history.agents.reshape(*history.broadcasts.shape, -1), history, item)
+    ax = _axes(ax)
+    for entry in range(min(entries, paths.shape[-1])):
+        lines = ax.plot(
+            _item(history.rounds, history, item), paths[..., entry], color=f"C{entry}", linewidth=0.7
+        )
+        lines[0].set_label(f"entry {entry}")
+    ax.set(xlabel="rounds", ylabel="agents' estimates")
+    ax.legend(loc="upper right")
+    return ax
+
+
+def triggers(result: Result, *, item: int = 0, ax: "Axes | None" = None) -> "Axes":
+    """A tick for each record of the history by which an agent had broadcast again."""
+    history = _history(result)
+    sent = _item(history.broadcasts, history, item).diff(dim=0) > 0
+    rounds = _item(history.rounds, history, item)[1:]
+    ax = _axes(ax)
+    ax.eventplot([rounds[own].numpy() for own in sent.T], linelengths=0.7, linewidths=0.8)
+    ax.set(xlabel="rounds", ylabel="agent")
+    ax.locator_params(axis="y", integer=True)
+    return ax
+
+
+def graph(network: Network | nx.Graph, *, ax: "Axes | None" = None) -> "Axes":
+    """The agents and their links."""
+    topology = as_network(network)._topology
+    drawn = nx.Graph() if (topology.reverse() >= 0).all() else nx.DiGraph()
+    drawn.add_nodes_from(topology.nodes)
+    arcs = zip(topology.senders, topology.receivers, strict=True)
+    drawn.add_edges_from((topology.nodes[sender], topology.nodes[receiver]) for sender, receiver in arcs)
+    small = len(drawn) <= 50
+    places = nx.kamada_kawai_layout(drawn.to_undirected()) if len(drawn) <= 300 else nx.spectral_layout(drawn)
+    ax = _axes(ax)
+    nx.draw(
+        drawn,
+        places,
+        ax=ax,
+        with_labels=small,
+        node_size=300 if small else 10,
+        node_color="#9ecae1",
+        font_size=8,
+    )
+    return ax
+
+
+def save(figure: "Figure | Axes", path: str | os.PathLike[str]) -> None:
+    """Write a figure, or that of some axes, in the format of the path's suffix. Folders are made."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    whole: Any = getattr(figure, "figure", figure)
+    with atomic_write(target) as file:
+        whole.savefig(file, format=target.suffix[1:] or "png", dpi=120)
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _history(result: Result) -> History:
+    if result.history is None:
+        raise ValueError("This result has no history to plot. Run the solver with history=True.")
+    return result.history
+
+
+def _item(trace: Tensor, history: History, item: int) -> Tensor:
+    """``(records, *batch, ...) -> (records, ...)`` on the CPU."""
+    return trace.reshape(len(trace), -1, *trace.shape[history.rounds.ndim :])[:, item].cpu()

@@ -1,0 +1,1 @@
+"""What is minimised: losses, regularizers, sets and constraints. Nothing here knows a network."""

@@ -1,0 +1,1 @@
+"""Decentralized ADMM: the method, its penalty, and each agent's local problem."""

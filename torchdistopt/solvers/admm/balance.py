@@ -1,0 +1,48 @@
+"""Residual balancing: the correction of a penalty that is far too weak or too strong."""
+
+import torch
+from torch import Tensor
+
+from ..._tensors import is_concrete
+from ..method import Context
+from .metric import gossip_rounds
+
+_WINDOW = 20
+_WATCHED = 5
+_LIMIT = 2.0**30
+
+
+def first(x: Tensor) -> dict[str, Tensor]:
+    return {"factor": torch.ones_like(x[:1, :1, :1]), "sums": x.new_zeros(*x.shape[:2], 3)}
+
+
+def _rounds_to_review(run: Context) -> int:
+    """Reviews grow rarer, so that the penalty settles. The first waits for the metric."""
+    window = max(_WINDOW, gossip_rounds(run.network))
+    review = gossip_rounds(run.network) + window
+    while review <= run.iteration:
+        review += max(window, review // 8)
+    return review - run.iteration
+
+
+def is_watching(run: Context) -> bool:
+    return _rounds_to_review(run) <= _WATCHED
+
+
+def update(
+    balance: dict[str, Tensor], apart: Tensor, moved: Tensor, size: Tensor, run: Context
+) -> dict[str, Tensor]:
+    """Add one round's squared disagreement, movement and size, and review the penalty when due."""
+    factor, sums = balance["factor"], balance["sums"] + torch.cat([apart, moved, size], -1)
+    if _rounds_to_review(run) > 1:
+        return {"factor": factor, "sums": sums}
+    apart, moved, size = run.network.sum(sums).sqrt().split(1, -1)
+    # Whole powers of two: a small change in the data then changes nothing here.
+    doublings = (apart / moved).log2()
+    lopsided = (doublings.abs() > 2) & (
+        torch.maximum(apart, moved) > 100 * torch.finfo(size.dtype).eps * size
+    )
+    if not is_concrete(lopsided) or lopsided.any():
+        change = (doublings / 2).round().clamp(-2, 3).exp2()
+        factor = torch.where(lopsided, factor * change, factor).clamp(1 / _LIMIT, _LIMIT)
+    return {"factor": factor, "sums": torch.zeros_like(sums)}

@@ -1,0 +1,87 @@
+"""Symmetric matrices that act on each column of the unknown, in a form that suits their size.
+
+A penalty is dense, ``(rows, batch, w, w)``, or diagonal, ``(rows, batch, w)``.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._tensors import diagonal, identity_like, left_multiply, probes
+
+
+def each_column(entries: Tensor, x: Tensor) -> Tensor:
+    """Repeat one number for each row of the unknown over its columns."""
+    columns = x.shape[-1] // entries.shape[-1]
+    return entries if 1 in (columns, entries.shape[-1]) else entries.repeat_interleave(columns, -1)
+
+
+def times(matrix: Tensor, x: Tensor) -> Tensor:
+    return left_multiply(matrix, x) if matrix.ndim == 4 else each_column(matrix, x) * x
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """Invert a positive definite matrix whose rows may be in very different units."""
+    scale = diagonal(matrix).detach().rsqrt()
+    scales = scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    factor = torch.linalg.cholesky_ex(matrix * scales).L
+    root = torch.linalg.solve_triangular(factor, identity_like(matrix), upper=False)
+    return root.mT @ root * scales
+
+
+class Inverse(NamedTuple):
+    apply: Callable[[Tensor], Tensor]
+    diagonal: Tensor
+
+
+class Symmetric(NamedTuple):
+    """``dense + rowsᵀ rows + diag(shift)``, with at most one of the first two."""
+
+    shift: Tensor
+    dense: Tensor | None = None
+    rows: Tensor | None = None
+
+    def plus(self, penalty: Tensor) -> "Symmetric":
+        if penalty.ndim == 3:
+            return self._replace(shift=self.shift + penalty)
+        return Symmetric(torch.zeros_like(self.shift), self.as_dense() + penalty)
+
+    def as_dense(self) -> Tensor:
+        matrix = torch.diag_embed(self.shift)
+        if self.rows is not None:
+            return matrix + self.rows.mT @ self.rows
+        return matrix if self.dense is None else matrix + self.dense
+
+    def diagonal(self) -> Tensor:
+        if self.rows is not None:
+            return self.shift + self.rows.square().sum(-2)
+        return self.shift if self.dense is None else self.shift + diagonal(self.dense)
+
+    def times(self, x: Tensor) -> Tensor:
+        product = times(self.shift, x)
+        if self.rows is not None:
+            return product + left_multiply(self.rows.mT, left_multiply(self.rows, x))
+        return product if self.dense is None else product + left_multiply(self.dense, x)
+
+    def fingerprint(self) -> Tensor:
+        """The product with a fixed vector, by which to notice another matrix."""
+        batch = max(part.shape[1] for part in self if part is not None)
+        return self.times(probes(1, self.shift)[:, 0].expand(len(self.shift), batch, -1))
+
+    def inverse(self) -> Inverse:
+        if self.dense is None and self.rows is None:
+            return Inverse(lambda x: times(1 / self.shift, x), 1 / self.shift)
+        if self.rows is None or self.rows.shape[-2] >= self.rows.shape[-1]:
+            matrix = inverse(self.as_dense())
+            return Inverse(lambda x: left_multiply(matrix, x), diagonal(matrix))
+        # Woodbury's identity: with few rows, nothing of size w × w is formed.
+        reciprocal = 1 / self.shift
+        scaled = self.rows * reciprocal.unsqueeze(-2)
+        core = scaled @ self.rows.mT
+        solved = inverse(core + identity_like(core)) @ scaled
+        entries = torch.maximum(reciprocal - (scaled * solved).sum(-2), 1 / self.diagonal())
+        return Inverse(
+            lambda x: times(reciprocal, x) - left_multiply(scaled.mT, left_multiply(solved, x)), entries
+        )

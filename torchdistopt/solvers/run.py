@@ -1,0 +1,169 @@
+"""The one loop: stepping, stopping, freezing finished items, recording and saving."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import Tree, is_concrete, tree_map
+from ..network.channel import Channel
+from ..problem.local import LocalProblem
+from .history import Recorder
+from .method import Context, Method
+from .progress import Progress
+from .result import Result
+from .saved import export_state
+from .status import Status, warn_of_failures
+
+
+class Run(Context):
+    """A method at work on one problem."""
+
+    state: Any
+
+    def __init__(self, method: Method, problem: LocalProblem, network: Channel, start: Tensor) -> None:
+        super().__init__(problem, network)
+        self.method, self.start = method, start
+        self.monitor = method.monitor(start, self)
+        self.adjust: Callable[[Run], None] | None = None
+        """Called before ``init`` and before each step, to change the values or the weights."""
+        self.after_check: Callable[[Run], None] | None = None
+        self.untracked = False
+        """No derivative can be wanted, so steps skip autograd's bookkeeping: a fifth of a small round."""
+        self.codes = torch.zeros_like(start[:1, :, :1], dtype=torch.int64)
+        self._frozen: dict[str, Any] | None = None
+
+    def advance(self, steps: int = 1) -> None:
+        step, adjust = self.method.step, self.adjust
+        with torch.inference_mode() if self.untracked else nullcontext():
+            for _ in range(steps):
+                if adjust is not None:
+                    adjust(self)
+                self.state = step(self.state, self)
+                self.iteration += 1
+
+    def loop(
+        self, rounds: int, tol: float | None, record_every: int = 0, progress: bool | None = False
+    ) -> Result:
+        """Step until every batch item has ended or ``rounds`` more rounds are spent."""
+        method, network = self.method, self.network
+        first, end, every = network.round, network.round + rounds, method.check_every
+        recorder = Recorder() if record_every else None
+        bar = Progress(type(method).__name__, rounds, progress)
+        self._record(recorder)
+        try:
+            while (affordable := (end - network.round) // method.exchanges) > 0:
+                pauses = [every if tol else 10 * every, record_every, 0 if self.iteration else 1]
+                self.advance(min([affordable] + [n - self.iteration % n for n in pauses if n]))
+                if self.iteration == 1:  # notes the size against which growth is judged
+                    self.monitor.diverged(method.estimate(self.state, self).detach())
+                ended = tol is not None and self.iteration % every == 0 and self._check(tol)
+                if record_every and self.iteration % record_every == 0:
+                    self._record(recorder)
+                bar.show(network.round - first)
+                if ended:
+                    break
+                if self.after_check is not None and self.iteration % every == 0:
+                    self.after_check(self)
+        finally:
+            bar.close()
+        if record_every and self.iteration % record_every:
+            self._record(recorder)
+        return self.finish(tol, recorder)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Everything that changes as the run goes on."""
+        return {
+            "iteration": self.iteration,
+            "start": self.start,
+            "variables": self.state._asdict(),
+            "network": self.network.save(),
+            "monitor": dict(self.monitor.memory),
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.iteration = snapshot["iteration"]
+        self.state = self.method.State(**snapshot["variables"])
+        self.network.load(snapshot["network"])
+        self.monitor.memory = dict(snapshot["monitor"])
+
+    def finish(self, tol: float | None, recorder: Recorder | None = None) -> Result:
+        self._hold_finished()
+        if self.untracked:
+            self.restore(_ordinary(self.snapshot()))
+        layout, name = self.problem.layout, type(self.method).__name__
+        state = export_state(self.snapshot(), name, layout)
+        x = self.method.estimate(self.state, self)
+        counts = self._counts()
+        diverged = (self.codes == 0) & self.monitor.diverged(x.detach())
+        codes = torch.where(diverged, Status.DIVERGED.value, self.codes).reshape(layout.batch_shape)
+        if is_concrete(codes):
+            warn_of_failures(name, codes, counts["rounds"], running_out_is_fine=tol is None)
+        mean = self.network.transport.reduce(x.sum(0), "sum") / self.network.agents
+        values = tree_map(lambda value: value.detach().squeeze(), self.values)
+        return Result(
+            x=mean.reshape((*layout.batch_shape, *layout.shape)),
+            agents=layout.public(x),
+            converged=codes == Status.CONVERGED.value,
+            history=recorder.history() if recorder else None,
+            state=state,
+            _codes=codes,
+            info={"solver": name, **values, **self.method.report(self.state, self)},
+            **counts,
+        )
+
+    def _check(self, tol: float) -> bool:
+        """Judge the items that are still going, and tell whether all have ended."""
+        with torch.no_grad():
+            x = self.method.estimate(self.state, self).detach()
+            evidence = self.method.evidence(self.state, self)
+            codes = self.monitor.judge(x, evidence, tol, self.method.check_every)
+            codes = torch.where(self.monitor.diverged(x), Status.DIVERGED.value, codes)
+        self._hold_finished()
+        self.codes = torch.where(self.codes == 0, codes, self.codes)
+        if not is_concrete(x):
+            return False
+        ended = int(self.codes.count_nonzero())
+        if ended:
+            self._frozen = self.snapshot()
+        return ended == self.codes.numel()
+
+    def _hold_finished(self) -> None:
+        """Put finished items back where they ended. Between checks they run along, unmasked."""
+        if self._frozen is not None:
+            self.restore(_merge(self.codes != 0, self._frozen, self.snapshot()))
+
+    def _counts(self) -> dict[str, Tensor]:
+        ledger, batch = self.network.ledger, self.problem.layout.batch_shape
+        totals = ledger.settle()
+        for name, zero in ledger.surrogates.items():
+            totals[name] = totals[name] + zero
+        return {
+            "rounds": totals["rounds"].reshape(batch),
+            "reductions": totals["reductions"].reshape(batch),
+            "broadcasts": totals["broadcasts"][..., 0].T.reshape(*batch, -1),
+            "bytes": self.network.transport.reduce(totals["bytes"].sum(0), "sum").reshape(batch),
+        }
+
+    def _record(self, recorder: Recorder | None) -> None:
+        if recorder is not None:
+            self._hold_finished()
+            recorder.add(self.problem.layout.public(self.method.estimate(self.state, self)), self._counts())
+
+
+def _ordinary(tree: Tree) -> Tree:
+    """Tensors from inference mode as ones that the user may change and differentiate with."""
+    return tree_map(lambda tensor: tensor.clone() if tensor.is_inference() else tensor, tree)
+
+
+def _merge(finished: Tensor, old: Any, new: Any) -> Any:
+    """``old`` for the finished batch items and ``new`` for the others."""
+    if isinstance(new, dict):
+        return {key: _merge(finished, old[key], value) if key in old else value for key, value in new.items()}
+    if isinstance(new, tuple) and len(old) == len(new):
+        return tuple(_merge(finished, *pair) for pair in zip(old, new, strict=True))
+    if not isinstance(new, Tensor) or old is new or new.ndim < 2 or old.shape[2:] != new.shape[2:]:
+        return new
+    return torch.where(finished.view(1, -1, *(1,) * (new.ndim - 2)), old, new)

@@ -1,0 +1,247 @@
+"""A method as an ``nn.Module``: its options, the checks of its input, and the start of a run."""
+
+import inspect
+from collections.abc import Callable, Set
+from typing import Any, ClassVar, Literal
+
+import networkx as nx
+import torch
+from torch import Tensor, nn
+
+from .._options import check_count, check_number
+from .._tensors import Scalar, is_concrete
+from ..network.network import Network, as_network
+from ..network.triggers import Trigger
+from ..problem.layout import Layout
+from ..problem.local import LocalProblem
+from ..problem.part import as_tensor
+from ..problem.problem import Problem
+from .method import Method
+from .result import Result
+from .run import Run
+from .saved import import_state
+from .stopping import default_tol
+from .traits import NETWORK_TRAITS, PROBLEM_TRAITS, refusal
+
+
+class Solver(nn.Module, Method):
+    """The base of every solver. Call one as ``solver(problem, x0=None, state=None)``.
+
+    Args:
+        network: A ``Network``, or a networkx graph.
+        tol: The relative accuracy of optimality, consensus and feasibility: by default 1e-8 in
+            float64 and 1e-4 in float32. ``None`` runs exactly ``max_rounds`` rounds.
+        max_rounds: The most rounds of one call.
+        trigger: An event trigger, by which agents skip broadcasts.
+        history: ``True`` records every step in ``Result.history``, and a number ``n`` every n-th.
+        progress: Show a progress bar. By default, long runs on a terminal do.
+        strict: ``False`` runs the method on a network outside its guarantee, to study the failure.
+    """
+
+    default_rounds: ClassVar[int] = 20_000
+    _rank: ClassVar[int | None] = None
+    """Of the methods that are exact on a problem and a network, ``solve`` takes the lowest rank."""
+    _library: ClassVar[dict[str, type["Solver"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("torchdistopt.solvers.") and not cls.__name__.startswith("_"):
+            Solver._library[cls.__name__] = cls
+
+    def __init__(
+        self,
+        network: Network | nx.Graph,
+        *,
+        tol: float | Literal["auto"] | None = "auto",
+        max_rounds: int | None = None,
+        trigger: Trigger | None = None,
+        history: bool | int = False,
+        progress: bool | None = None,
+        strict: bool = True,
+        **tunables: Scalar | None,
+    ) -> None:
+        super().__init__()
+        for name in tunables.keys() - self.tunable.keys():
+            raise TypeError(
+                f"{type(self).__name__} has no option {name!r}. It takes: {', '.join(self._options())}."
+            )
+        if tol not in ("auto", None):
+            check_number("tol", tol, high=1)
+        if max_rounds is not None:
+            check_count("max_rounds", max_rounds, least=0)
+        if not isinstance(history, bool):
+            check_count("history", history)
+        if not isinstance(trigger, Trigger | None):
+            raise TypeError(f"trigger must be a trigger such as tdo.RelativeTrigger(), not {trigger!r}.")
+        self.network, self.tol, self.trigger = as_network(network), tol, trigger
+        self.max_rounds = self.default_rounds if max_rounds is None else int(max_rounds)
+        self.history, self.progress, self.strict = history, progress, strict
+        for name, limits in self.tunable.items():
+            if (value := tunables.get(name)) is not None:
+                check_number(name, value, high=limits.high)
+            setattr(self, f"given_{name}", value)  # a Parameter registers itself
+        self._refuse_unless_handled(self._network_traits())
+
+    def forward(self, problem: Problem, x0: Any = None, state: dict[str, Any] | None = None) -> Result:
+        """Solve ``problem``.
+
+        Args:
+            problem: What to minimise.
+            x0: The start, ``(*batch, *shape)`` or ``(*batch, agents, *shape)``. Zero by default.
+            state: An earlier ``result.state``, to go on from there for ``max_rounds`` more rounds.
+        """
+        with full_precision():
+            run = self._start(problem, x0, state)
+            run.untracked = is_concrete(run.start) and not self._may_need_derivatives(problem, run)
+            return run.loop(self.max_rounds, self._tol(run), int(self.history), self.progress)
+
+    def extra_repr(self) -> str:
+        return f"{self.network}, tol={self.tol!r}, max_rounds={self.max_rounds}"
+
+    def _may_need_derivatives(self, problem: Problem, run: Run) -> bool:
+        if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+            return True
+        tensors = [run.start, *problem._tensors(), *(v for v in run.values.values() if isinstance(v, Tensor))]
+        # A user's function may hide parameters, or keep tensors that it makes.
+        return problem._has_functions() or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
+
+    def _tol(self, run: Run) -> float | None:
+        return default_tol(run.start.dtype) if isinstance(self.tol, str) else self.tol
+
+    def _start(
+        self,
+        problem: Problem,
+        x0: Any,
+        state: dict[str, Any] | None,
+        adjust: Callable[[Run], None] | None = None,
+    ) -> Run:
+        """Check the input, choose the step sizes, and stand ready for the first step."""
+        name, transport = type(self).__name__, self.network._transport
+        with transport.together():
+            if not isinstance(problem, Problem):
+                raise TypeError(
+                    f"{name} takes a Problem, not {type(problem).__name__}. Wrap terms in tdo.Problem()."
+                )
+            if x0 is not None and state is not None:
+                raise ValueError("Give either x0 to start or state to resume, not both.")
+            given_start = None if x0 is None else as_tensor("x0", x0)
+            self._refuse_unless_handled(problem._traits() | self._network_traits(), self.needs)
+            local = problem._bind(self.network.nodes, transport.local, given_start)
+            layout = local.layout
+            saved = None if state is None else import_state(state, name, layout)
+            start = saved["start"] if saved else self._first_point(x0, local)
+        facts = {"batch shape": layout.batch_shape, "shape": layout.shape, "dtype": layout.dtype}
+        transport.agree({"solver": name, "tol": self.tol, "max_rounds": self.max_rounds, **facts})
+        run = Run(self, local, self.network._open(start, self.trigger), start)
+        for tunable in self.tunable:
+            given = getattr(self, f"given_{tunable}")
+            auto = getattr(self, f"auto_{tunable}")
+            run.values[tunable] = auto(start, run) if given is None else _per_item(tunable, given, layout)
+        if self.trigger is not None:
+            gamma = self.trigger.gamma
+            run.network.gamma = self.trigger.auto_gamma(run.network.spectrum) if gamma is None else gamma
+        run.adjust = adjust
+        if saved:
+            run.restore(saved)
+            resumable = self.can_resume(run.state, run)
+            run.network.load(saved["network"])  # a resume costs no more than an unbroken run
+            if resumable:
+                return run
+            run.iteration, start = 0, run.state.x
+        if adjust is not None:
+            adjust(run)
+        run.state = self.init(start, run)
+        return run
+
+    def _first_point(self, x0: Any, problem: LocalProblem) -> Tensor:
+        start = problem.layout.zeros() if x0 is None else _spread(x0, problem.layout)
+        if is_concrete(start):
+            problem.check_start(start)
+        return start
+
+    def _network_traits(self) -> set[str]:
+        traits = self.network._traits | ({"triggers"} if self.trigger else set())
+        return traits if self.strict else traits - NETWORK_TRAITS.keys()
+
+    @classmethod
+    def _accepts(cls, traits: Set[str]) -> bool:
+        return cls.needs <= traits <= cls.handles
+
+    def _refuse_unless_handled(self, traits: Set[str], needs: Set[str] = frozenset()) -> None:
+        name = type(self).__name__
+        if traits <= self.handles and needs <= traits:
+            return
+        others = [other for other, cls in self._library.items() if cls._accepts(traits)]
+        for need in needs - traits:
+            raise ValueError(
+                f"{name} only solves {PROBLEM_TRAITS.get(need, need)}. "
+                f"Use tdo.solve, or one of: {', '.join(others)}."
+            )
+        raise ValueError(refusal(name, traits - self.handles, others))
+
+    @classmethod
+    def _options(cls) -> list[str]:
+        inits = [
+            vars(base)["__init__"]
+            for base in cls.__mro__
+            if issubclass(base, Solver) and "__init__" in vars(base)
+        ]
+        keywords = [
+            p.name
+            for init in inits
+            for p in inspect.signature(init).parameters.values()
+            if p.kind is p.KEYWORD_ONLY
+        ]
+        return sorted({*keywords, *cls.tunable})
+
+
+class full_precision:
+    """Switch autocast off: half precision inside a solver silently costs digits."""
+
+    def __enter__(self) -> None:
+        active = [device for device in ("cpu", "cuda", "mps", "xpu") if torch.is_autocast_enabled(device)]
+        self.guards = [torch.autocast(device, enabled=False) for device in active]
+        for guard in self.guards:
+            guard.__enter__()
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+        for guard in reversed(self.guards):
+            guard.__exit__(kind, error, traceback)
+
+
+def _per_item(name: str, value: Scalar, layout: Layout) -> Scalar:
+    if not isinstance(value, Tensor):
+        return float(value)
+    if value.numel() > 1 and value.shape != layout.batch_shape:
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}. "
+            f"Give one number, or one for each batch item {layout.batch_shape}."
+        )
+    return layout.cast(value).reshape(1, -1, 1)
+
+
+def _spread(x0: Any, layout: Layout) -> Tensor:
+    """The user's start as ``(agents, batch, unknowns)``."""
+    start = as_tensor("x0", x0)
+    if isinstance(x0, Tensor) and start.ndim and start.device != layout.device:
+        raise ValueError(
+            f"Mixed devices: x0 is on {start.device}, but the problem on {layout.device}. Move x0 with .to()."
+        )
+    if is_concrete(start) and not start.isfinite().all():
+        raise ValueError("x0 contains NaN or infinite values. Start from a finite point.")
+    batch, shape, agents = layout.batch_shape, layout.shape, layout.agents
+    forms = {
+        (*batch, agents, *shape): (layout.batch, agents, -1),
+        (*batch, *shape): (layout.batch, 1, -1),
+        (agents, *shape): (1, agents, -1),
+        shape: (1, 1, -1),
+        (): (1, 1, 1),
+    }
+    if batch == (agents,):
+        forms[(agents, *shape)] = (layout.batch, 1, -1)  # so that x0=result.x means what it says
+    if tuple(start.shape) not in forms:
+        raise ValueError(
+            f"x0 has shape {tuple(start.shape)}. Give the unknown's shape {(*batch, *shape)}, "
+            f"or one start for each agent, {(*batch, agents, *shape)}."
+        )
+    return layout.zeros() + layout.cast(start).reshape(forms[tuple(start.shape)]).transpose(0, 1).contiguous()

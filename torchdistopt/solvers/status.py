@@ -1,0 +1,55 @@
+"""How a run ended."""
+
+import enum
+import inspect
+import warnings
+
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended without reaching the optimum."""
+
+
+class Status(enum.Enum):
+    """How a batch item ended. It prints with its remedy."""
+
+    OUT_OF_ROUNDS = 0
+    CONVERGED = 1
+    DIVERGED = 2
+    INFEASIBLE = 3
+
+    def __str__(self) -> str:
+        return _TEXTS[self]
+
+    __repr__ = __str__
+
+
+_TEXTS = {
+    Status.CONVERGED: "converged",
+    Status.OUT_OF_ROUNDS: "out of rounds: raise max_rounds or tol, or go on with state=result.state",
+    Status.DIVERGED: "diverged: lower the step or leave it out, and check that the cost is bounded below",
+    Status.INFEASIBLE: "infeasible: no point meets all agents' constraints, so loosen or remove one",
+}
+
+
+def warn_of_failures(solver: str, codes: Tensor, rounds: Tensor, running_out_is_fine: bool) -> None:
+    for code in codes.unique().tolist():
+        status = Status(code)
+        if status is Status.CONVERGED or (status is Status.OUT_OF_ROUNDS and running_out_is_fine):
+            continue
+        failed = codes == code
+        which = ""
+        if codes.ndim:
+            first = failed.nonzero()[0].tolist()
+            which = f" on {int(failed.sum())} of {codes.numel()} batch items (the first is {first})"
+        message = f"{solver} stopped after {int(rounds[failed].max())} rounds{which}, {status}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=_frames_to_user())
+
+
+def _frames_to_user() -> int:
+    """The stack level of the first caller outside this package and torch."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchdistopt", "torch"):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,142 @@
+"""When a run has converged, diverged, or met constraints that contradict each other.
+
+The tests need only network-wide reductions of a few scalars. The norm of a sum over agents is
+estimated from its projections on a few fixed directions. So optimality is measured on the true
+gradients, whatever the method believes and whatever the links have lost.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import finite, norm, positive_or, probes, ratio
+from ..network.channel import Channel
+from ..problem.local import LocalProblem
+from .status import Status
+
+_DIRECTIONS = 8
+_RUNAWAY = {torch.float32: 1e10, torch.float64: 1e14}
+
+
+def default_tol(dtype: torch.dtype) -> float:
+    return 1e-8 if dtype == torch.float64 else 1e-4
+
+
+class Evidence(NamedTuple):
+    """A method's case that its iterate is optimal: ``Σ_i gradient_i + force_i = 0``."""
+
+    gradient: Tensor
+    """Each agent's gradient at its estimate."""
+    force: Tensor | None = None
+    """Its subgradients of the regularizers and sets, plus ``∇hᵀμ`` of its constraints."""
+    support: Tensor | None = None
+    """A bound on ``⟨force_i, y⟩`` for every feasible ``y``, to prove infeasibility."""
+    gap: Tensor | None = None
+    """How far the estimate is from the points at which those forces really act."""
+
+
+class Scales(NamedTuple):
+    pull: Tensor
+    smoothness: Tensor
+    length: Tensor
+    caution: Tensor
+    """Below 1 if some feature is so faint that a small gradient says nothing about its weight."""
+
+
+class Monitor:
+    """Judges each batch item. ``memory`` holds what it keeps between checks."""
+
+    def __init__(
+        self, problem: LocalProblem, network: Channel, start: Tensor, preconditioned: bool = False
+    ) -> None:
+        self.problem, self.network, self.start = problem, network, start.detach()
+        self.preconditioned = preconditioned
+        self.memory: dict[str, Tensor] = {}
+        self.eps = torch.finfo(start.dtype).eps
+        self._scales: Scales | None = None
+        self._directions: Tensor | None = None
+
+    def diverged(self, x: Tensor) -> Tensor:
+        """Whether ``x`` is not finite, or has outgrown its first sizes beyond any solution."""
+        size = self.network.max(norm(x).nan_to_num(torch.inf, torch.inf))
+        early = self.memory.get("early size", size)
+        self.memory["early size"] = positive_or(early, size)
+        return ~size.isfinite() | (size > _RUNAWAY[x.dtype] * self.memory["early size"])
+
+    def judge(self, x: Tensor, evidence: Evidence, tol: float, steps: int) -> Tensor:
+        """A status code ``(1, batch, 1)`` for an estimate that is ``steps`` on from the last one."""
+        pull, smoothness, length, caution = self.scales()
+        # A zero optimum has no size to be relative to, only the rounding error of finding it.
+        floor = min(100 * self.eps / tol, 1e-2)
+        force = torch.zeros_like(x) if evidence.force is None else evidence.force
+        support = torch.zeros_like(x[..., :1]) if evidence.support is None else evidence.support
+        sketches = [self.sketch(v) for v in (x, evidence.gradient + force, force)]
+        centre, imbalance, net_force, support = self.network.mean(torch.cat([*sketches, support], -1)).split(
+            [sketches[0].shape[-1]] * 3 + [1], -1
+        )
+        violation = self.problem.violation(x)
+        if evidence.gap is not None:
+            violation = torch.maximum(violation, evidence.gap)
+        local = [norm(x), norm(evidence.gradient), norm(force), norm(sketches[0] - centre), violation]
+        size, gradient, force, spread, violation, remaining = self.network.max(
+            torch.cat([*local, self.remaining(x, steps)], -1)
+        ).split(1, -1)
+        size = torch.maximum(size, floor * length)
+        pulls = torch.stack([pull, gradient, force, floor * smoothness * torch.maximum(size, length)]).amax(0)
+        distance = ratio(torch.stack([spread, violation, remaining]).amax(0), size)
+        converged = (ratio(norm(imbalance), pulls) <= caution * tol) & (distance <= tol)
+        stuck = torch.maximum(spread, violation) > max(tol, 100 * self.eps) * size
+        infeasible = self._contradiction(net_force, support, size) & stuck
+        return converged * Status.CONVERGED.value + infeasible * Status.INFEASIBLE.value
+
+    def sketch(self, v: Tensor) -> Tensor:
+        """A few linear measurements of ``v`` whose norm is about that of ``v``."""
+        if v.shape[-1] <= _DIRECTIONS:
+            return v
+        if self._directions is None:
+            self._directions = probes(_DIRECTIONS, v) / _DIRECTIONS**0.5
+        return v @ self._directions
+
+    def scales(self) -> Scales:
+        """The problem's own units of gradient, of curvature and of length."""
+        if self._scales is None:
+            pull = finite(norm(self.problem.gradient(torch.zeros_like(self.start))))
+            local = [pull, self.problem.curvature(self.start)[1], norm(self.start), self._evenness()]
+            pull, smoothness, reach, evenness = self.network.max(torch.cat(local, -1)).split(1, -1)
+            caution = (1e3 * positive_or(evenness, 1.0)).clamp(max=1)
+            self._scales = Scales(pull, smoothness, positive_or(finite(pull / smoothness), reach), caution)
+        return self._scales
+
+    def _evenness(self) -> Tensor:
+        """Each agent's least curvature along an axis over its greatest; zero if unknown."""
+        unknown = torch.zeros_like(self.start[..., :1])
+        if self.preconditioned or (parts := self.problem.hessian_parts(self.start)) is None:
+            return unknown
+        entries = parts[0].square().sum(-2) + parts[1]
+        most = entries.amax(-1, keepdim=True)
+        return unknown + ratio(positive_or(entries, most).amin(-1, keepdim=True), most)
+
+    def remaining(self, x: Tensor, steps: int) -> Tensor:
+        """How far each agent has yet to go, by Aitken's extrapolation of each entry.
+
+        Small residuals hide a large error along a flat direction. There the iterate creeps at a
+        steady pace, which this sees.
+        """
+        move = x - self.memory.get("x", self.start)
+        slowing = (move - self.memory.get("move", 0.0)).abs()
+        braking = torch.maximum(slowing, self.memory.get("slowing", slowing))
+        self.memory.update(x=x, move=move, slowing=slowing)
+        rounding = 2 * steps * self.eps * x.abs()
+        clear = (move.abs() - rounding).clamp(min=0)
+        return norm(clear * ratio(clear, braking + rounding))
+
+    def _contradiction(self, force: Tensor, support: Tensor, size: Tensor) -> Tensor:
+        """Farkas' lemma: every feasible ``y`` has ``‖y‖ ≥ −support / ‖force‖``.
+
+        Growing multipliers push that bound far past the iterates, and their growth further still.
+        """
+        growth = norm(force - self.memory.get("force", force))
+        sinking = self.memory.get("support", support) - support
+        self.memory.update(force=force, support=support)
+        return (-support > 10 * size * norm(force)) & (sinking > 1e3 * size * growth)

@@ -1,0 +1,29 @@
+"""What a problem or a network asks of a method, and the refusal when it is too much."""
+
+from collections.abc import Iterable, Set
+
+PROBLEM_TRAITS = {
+    "nonsmooth": "non-smooth terms such as L1",
+    "sets": "sets such as Box",
+    "private sets": "sets that only some agents know",
+    "constraints": "equalities or inequalities",
+    "sampled": "a Sampled objective, since it needs exact gradients",
+    "matrix equation": "a MatrixEquation",
+}
+NETWORK_TRAITS = {
+    "triggers": "event triggers",
+    "compressed": "compressed messages",
+    "lossy": "lost messages or sleeping agents",
+    "delayed": "delayed messages",
+    "directed": "a directed graph",
+    "changing": "a changing graph",
+}
+
+
+def refusal(solver: str, missing: Set[str], others: Iterable[str]) -> str:
+    texts = {**PROBLEM_TRAITS, **NETWORK_TRAITS}
+    what = " and ".join(texts.get(trait, trait) for trait in sorted(missing))
+    names = ", ".join(others)
+    remedy = f"Use tdo.solve, or one of: {names}." if names else "No method takes this combination."
+    opt_in = " To study how it fails, pass strict=False." if missing <= NETWORK_TRAITS.keys() else ""
+    return f"{solver} cannot honour {what}. {remedy}{opt_in}"
