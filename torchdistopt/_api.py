@@ -1,5 +1,7 @@
 """The public names of ``torchdistopt``. Everything else is private."""
 
+import importlib.util
+
 from .network.network import Network
 from .network.triggers import RelativeTrigger
 from .problem.constraints import Equality, Inequality, LinearEquality, LinearInequality
@@ -45,3 +47,16 @@ __all__ = [
     "Status",
     "solve",
 ]
+
+for _package in (
+    "solvers.flow",
+    "solvers.stochastic",
+    "solvers.equations",
+    "solvers.links",
+    "solvers.checkpoints",
+    "layers",
+):
+    if importlib.util.find_spec(f"{__package__}.{_package}"):
+        _module = importlib.import_module(f"{__package__}.{_package}")
+        globals().update({_name: getattr(_module, _name) for _name in _module.__all__})
+        __all__ += _module.__all__

@@ -1,5 +1,6 @@
 """The user's description of a network."""
 
+import importlib
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -28,15 +29,31 @@ class Network:
             ``"edges"`` (Metropolis, in proportion to the edges' ``weight`` attributes), one number
             ``h`` for ``W = I − hL``, or a symmetric, doubly stochastic matrix.
         seed: Fixes everything random about a run. By default each run draws a seed from torch.
+        group: A ``torch.distributed`` group, whose processes each hold some of the agents.
+        placement: With a group, the rank that holds each agent. By default few edges are cut.
     """
 
-    def __init__(self, graph: nx.Graph, weights: Any = "metropolis", seed: int | None = None) -> None:
+    def __init__(
+        self,
+        graph: nx.Graph,
+        weights: Any = "metropolis",
+        seed: int | None = None,
+        group: Any = None,
+        *,
+        placement: Any = None,
+    ) -> None:
         if seed is not None:
             check_count("seed", seed, least=0)
         self.graph, self.seed = graph, seed
         self._topology = read_graph(graph)
         self._weights = arc_weights(graph, self._topology, weights)
-        self._transport = Transport(self._topology)
+        if group is None and placement is not None:
+            raise ValueError("placement says which process holds each agent, so it needs a group too.")
+        if group is None:
+            self._transport = Transport(self._topology)
+        else:
+            processes = importlib.import_module(".processes", __package__)
+            self._transport = processes.ProcessTransport(self._topology, self._weights, group, placement)
         self._known_spectrum: Spectrum | None = None
         self._traits: set[str] = set()
 
