@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ class Transport:
     neighbours elsewhere. ``receivers`` and ``senders`` give each local arc's rows in an inbox,
     and ``arcs`` its index in the topology.
     """
+
+    rank, processes = 0, 1
 
     def __init__(self, topology: Topology) -> None:
         self.local: Sequence[int] = range(topology.agents)
@@ -41,6 +44,24 @@ class Transport:
         """Combine the processes' partial results by ``"sum"`` or ``"max"``."""
         return partial
 
+    def track(self, inputs: Sequence[Tensor]) -> bool:
+        """Whether ``inputs`` need gradients in any process. ``release`` must then end the run.
+
+        The messages between the two run backwards in all processes alike, whatever their losses.
+        """
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+
+    def shared(self, parameter: Tensor) -> Tensor:
+        """A parameter of which each process has a copy. Every copy receives the whole gradient."""
+        return parameter
+
+    def release(self, own: Sequence[Tensor], common: Sequence[Tensor] = ()) -> tuple[Tensor, ...]:
+        """The results of a tracked run: this process's ``own``, then those ``common`` to all.
+
+        The processes' losses add up, except that a loss on a common result counts once.
+        """
+        return (*own, *common)
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run a block without messages, such that an error in one process raises in all."""
@@ -48,6 +69,10 @@ class Transport:
 
     def agree(self, facts: Mapping[str, object]) -> None:
         """Raise if the processes differ in any of ``facts``."""
+
+    def gather(self, value: Any) -> list[Any]:
+        """Each process's ``value``, which JSON can hold. For bookkeeping, never for agents' data."""
+        return [value]
 
     def shared_seed(self, seed: int) -> int:
         """One of the processes' seeds, the same for all."""
