@@ -29,6 +29,8 @@ class Run(Context):
         self.monitor = method.monitor(start, self)
         self.adjust: Callable[[Run], None] | None = None
         """Called before ``init`` and before each step, to change the values or the weights."""
+        self.driver: Callable[[Run, int], None] = Run.advance
+        """Takes the loop's steps. A layer puts its checkpoints around ``advance`` here."""
         self.after_check: Callable[[Run], None] | None = None
         self.untracked = False
         """No derivative can be wanted, so steps skip autograd's bookkeeping: a fifth of a small round."""
@@ -56,7 +58,7 @@ class Run(Context):
         try:
             while (affordable := (end - network.round) // method.exchanges) > 0:
                 pauses = [every if tol else 10 * every, record_every, 0 if self.iteration else 1]
-                self.advance(min([affordable] + [n - self.iteration % n for n in pauses if n]))
+                self.driver(self, min([affordable] + [n - self.iteration % n for n in pauses if n]))
                 if self.iteration == 1:  # notes the size against which growth is judged
                     self.monitor.diverged(method.estimate(self.state, self).detach())
                 ended = tol is not None and self.iteration % every == 0 and self._check(tol)
@@ -88,6 +90,18 @@ class Run(Context):
         self.state = self.method.State(**snapshot["variables"])
         self.network.load(snapshot["network"])
         self.monitor.memory = dict(snapshot["monitor"])
+
+    def detach(self) -> None:
+        """Let go of the autograd graph of the steps so far."""
+        self.restore(tree_map(Tensor.detach, self.snapshot()))
+        self._frozen = tree_map(Tensor.detach, self._frozen)
+        self.network.ledger.surrogates = {}
+        self.cache.clear()
+
+    def put_back(self, items: Tensor, state: Any) -> None:
+        """Return the batch ``items``, a mask ``(1, batch, 1)``, to an earlier ``state``."""
+        self.state = self.method.State(**_merge(items, state._asdict(), self.state._asdict()))
+        self.cache.clear()
 
     def finish(self, tol: float | None, recorder: Recorder | None = None) -> Result:
         self._hold_finished()

@@ -1,0 +1,5 @@
+"""Solvers as layers of a neural network."""
+
+from .unrolled import Unrolled
+
+__all__ = ["Unrolled"]
