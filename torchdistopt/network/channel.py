@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import Scalar, positive_or
+from .._tensors import Scalar
+from .compression import Compressor
 from .ledger import Ledger
 from .mixing import Arcs, FixedArcs
 from .spectrum import Spectrum
 from .topology import Topology
 from .transport import Transport
-from .triggers import Occasion, Trigger
+from .triggers import Basis, Trigger
 
 _FEW_SCALARS = 64
-_SURROGATE_SLOPE = 4.0
 
 
 def message_bytes(value: Tensor) -> int:
@@ -42,7 +42,9 @@ class Channel:
         like: Tensor,
         trigger: Trigger | None,
         seed: int | None,
+        compress: Compressor | None = None,
     ) -> None:
+        self.compress = compress
         self.transport, self.trigger, self.seed, self._spectrum = transport, trigger, seed, spectrum
         self.agents, self.links = topology.agents, len(weights)
         size = (len(transport.local), len(transport.heard))
@@ -69,27 +71,32 @@ class Channel:
         """Mix with other weights ``(arcs, 1, 1)`` from now on, or again with the network's own."""
         self.arcs = self.given_arcs if weights is None else self.given_arcs.reweighted(weights)
 
-    def exchange(self, *values: Tensor, tag: str = "", extra: Sequence[Tensor] = ()) -> tuple[Tensor, ...]:
+    def exchange(
+        self, *values: Tensor, tag: str = "", extra: Sequence[Tensor] = (), bases: Sequence[Basis] = ()
+    ) -> tuple[Tensor, ...]:
         """One round: every agent broadcasts ``values``, unless its trigger holds them back.
 
         Args:
             values: The parts of the message. One inbox is returned for each.
             tag: Tells apart the exchanges of one iteration, since each remembers its last message.
             extra: Set-up data that every agent sends as it is. Its inboxes are returned last.
+            bases: For each value, the coordinates in which to compress it and to measure its change.
         """
         ledger = self.ledger
         self.round += 1
         ledger.rounds += 1
-        if self.trigger is not None and not extra and f"{tag}/0" in self.memory:
-            return self._triggered(self.trigger, values, tag)
         parts = (*values, *extra) if extra else values
         ledger.full_broadcasts += 1
         for part in parts:
             ledger.full_bytes += message_bytes(part)
-        inboxes = self.transport.fetch(parts)
-        if self.trigger is not None:
-            self._remember(tag, inboxes[: len(values)])
-        return inboxes
+        return self.transport.fetch(parts)
+
+    def assume(self, *values: Tensor, tag: str = "") -> None:
+        """Code the first messages as changes from ``values``, which all agents share, not from zero."""
+
+    def fidelity(self, size: int) -> float:
+        """The share of a message of ``size`` numbers that survives compression, in (0, 1]."""
+        return 1.0 if self.compress is None else self.compress.fidelity(size)
 
     def mix(self, x: Tensor, inbox: Tensor) -> Tensor:
         """``x_i + Σ_j w_ij (inbox_j − inbox_i)``, which is ``W x`` on a perfect network."""
@@ -137,29 +144,3 @@ class Channel:
             )
         self.ledger.reductions += 1
         return scalars
-
-    def _remember(self, tag: str, inboxes: tuple[Tensor, ...]) -> None:
-        for index, inbox in enumerate(inboxes):
-            self.memory[f"{tag}/{index}"] = inbox
-
-    def _triggered(self, trigger: Trigger, values: tuple[Tensor, ...], tag: str) -> tuple[Tensor, ...]:
-        last = [self.memory[f"{tag}/{index}"] for index in range(len(values))]
-        occasion = Occasion(
-            [v.detach() for v in values], [v.detach() for v in last], self.arcs, self.round, self.memory
-        )
-        error, threshold = trigger.compare(occasion, self.gamma)
-        sent = ~(error < threshold)  # NaN sends, so that it shows
-        size = self.ledger.links * sum(message_bytes(value) for value in values)
-        self.ledger.charge(sent, size)
-        *fresh, heard_from = self.transport.fetch(values, sent)
-        inboxes = tuple(torch.where(heard_from, new, old) for new, old in zip(fresh, last, strict=True))
-        if self.surrogate:
-            soft = torch.sigmoid(_SURROGATE_SLOPE * (error - threshold) / positive_or(error + threshold, 1.0))
-            nudge = soft - soft.detach()
-            self.ledger.charge(nudge, size)
-            nudges = self.transport.fetch(
-                tuple(nudge * (v - old[: len(v)]) for v, old in zip(values, last, strict=True))
-            )
-            inboxes = tuple(inbox + zero for inbox, zero in zip(inboxes, nudges, strict=True))
-        self._remember(tag, inboxes)
-        return inboxes

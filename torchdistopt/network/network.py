@@ -10,6 +10,8 @@ import torch
 
 from .._options import check_count
 from .channel import Channel
+from .coded import CodedChannel
+from .compression import Compressor
 from .spectrum import Spectrum, laplacian_spectrum
 from .topology import read_graph
 from .transport import Transport
@@ -37,6 +39,7 @@ class Network:
         self,
         graph: nx.Graph,
         weights: Any = "metropolis",
+        compress: Compressor | None = None,
         seed: int | None = None,
         group: Any = None,
         *,
@@ -44,7 +47,7 @@ class Network:
     ) -> None:
         if seed is not None:
             check_count("seed", seed, least=0)
-        self.graph, self.seed = graph, seed
+        self.graph, self.compress, self.seed = graph, compress, seed
         self._topology = read_graph(graph)
         self._weights = arc_weights(graph, self._topology, weights)
         if group is None and placement is not None:
@@ -55,7 +58,7 @@ class Network:
             processes = importlib.import_module(".processes", __package__)
             self._transport = processes.ProcessTransport(self._topology, self._weights, group, placement)
         self._known_spectrum: Spectrum | None = None
-        self._traits: set[str] = set()
+        self._traits: set[str] = set() if compress is None else {"compressed"}
 
     @property
     def nodes(self) -> Sequence[Hashable]:
@@ -86,8 +89,16 @@ class Network:
 
     def _open(self, like: torch.Tensor, trigger: Trigger | None) -> Channel:
         """A channel for one run on unknowns like this one."""
-        return Channel(
-            self._topology, self._weights, self._transport, self._spectrum, like, trigger, self.seed
+        kind = Channel if trigger is None and self.compress is None else CodedChannel
+        return kind(
+            self._topology,
+            self._weights,
+            self._transport,
+            self._spectrum,
+            like,
+            trigger,
+            self.seed,
+            self.compress,
         )
 
 

@@ -1,7 +1,7 @@
 """Event triggers: rules by which an agent stays silent while its last message is good enough."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,15 @@ from .._options import check_choice, check_number
 from .._tensors import Scalar, dot
 from .mixing import Arcs
 from .spectrum import Spectrum
+
+
+class Basis(NamedTuple):
+    """Each sender's own coordinates, in which errors in all directions do equal harm."""
+
+    into: Callable[[Tensor, slice | Tensor], Tensor]
+    """Takes values, and the rows of an inbox whose coordinates they are to be given in."""
+    back: Callable[[Tensor], Tensor]
+    """Takes a whole inbox."""
 
 
 class Occasion(NamedTuple):
@@ -24,10 +33,17 @@ class Occasion(NamedTuple):
     round: int
     memory: dict[str, Tensor]
     """The trigger's own tensors ``(agents, batch, ...)``, kept between rounds and in saved states."""
+    bases: Sequence[Basis] = ()
 
     def errors(self) -> list[Tensor]:
         """The squared distance of each value from what was sent last."""
         gaps = [x - last[: len(x)] for x, last in zip(self.values, self.last, strict=True)]
+        return self.squares(gaps, slice(self.arcs.agents))
+
+    def squares(self, gaps: Sequence[Tensor], rows: slice | Tensor) -> list[Tensor]:
+        """The squared length of a gap in each value, as the agents at ``rows`` measure it."""
+        if self.bases:
+            gaps = [basis.into(gap, rows) for basis, gap in zip(self.bases, gaps, strict=True)]
         return [dot(gap, gap) for gap in gaps]
 
 
@@ -77,7 +93,9 @@ class RelativeTrigger(Trigger):
     def compare(self, occasion: Occasion, gamma: Scalar) -> tuple[Tensor, Tensor]:
         gaps = [occasion.arcs.differences(last) for last in occasion.last]
         errors = torch.cat(occasion.errors(), -1)
-        thresholds = gamma * occasion.arcs.collect(torch.cat([dot(gap, gap) for gap in gaps], -1))
+        thresholds = gamma * occasion.arcs.collect(
+            torch.cat(occasion.squares(gaps, occasion.arcs.receivers), -1)
+        )
         if self.rule == "sum":
             return errors.sum(-1, keepdim=True), thresholds.sum(-1, keepdim=True)
         worst = (errors - thresholds).argmax(-1, keepdim=True)

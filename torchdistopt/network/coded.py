@@ -1,0 +1,127 @@
+"""Links that save bytes: agents hold messages back, or send a compressed change.
+
+Either way an agent and its neighbours keep the same *public copy* of each value, and mix those.
+What one message leaves out is still part of the next change, so nothing is lost for good.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._tensors import positive_or
+from .channel import Channel, message_bytes
+from .triggers import Basis, Occasion, Trigger
+
+_SURROGATE_SLOPE = 4.0
+
+Parts = tuple[Tensor, ...]
+
+
+class CodedChannel(Channel):
+    """A channel with a trigger, a compressor, or both."""
+
+    def exchange(
+        self, *values: Tensor, tag: str = "", extra: Sequence[Tensor] = (), bases: Sequence[Basis] = ()
+    ) -> Parts:
+        self._begin_round()
+        if extra or (self.compress is None and (self.trigger is None or f"{tag}/0" not in self.memory)):
+            parts = (*values, *extra)
+            self._charge(None, sum(map(message_bytes, parts)), tag)
+            inboxes = self.transport.fetch(parts)
+        else:
+            inboxes = self._publish(values, tag, bases)
+        if self.compress is not None or self.trigger is not None:
+            self._remember(tag, inboxes[: len(values)])
+        return inboxes
+
+    def assume(self, *values: Tensor, tag: str = "") -> None:
+        if self.compress is not None:
+            rows = len(self.transport.heard)
+            self._remember(tag, tuple(value[:1].expand(rows, *value.shape[1:]) for value in values))
+
+    def _publish(self, values: Parts, tag: str, bases: Sequence[Basis]) -> Parts:
+        """The public copies after those who want to have sent."""
+        sent = nudge = None
+        if f"{tag}/0" in self.memory:
+            last = [self.memory[f"{tag}/{index}"] for index in range(len(values))]
+            if self.trigger is not None:
+                sent, nudge = self._decide(self.trigger, values, last, tag, bases)
+        else:
+            last = [value.new_zeros(len(self.transport.heard), *value.shape[1:]) for value in values]
+        if self.compress is None:
+            size = sum(map(message_bytes, values))
+            arrived = self.transport.fetch(values, sent)
+        else:
+            changes = [value - old[: len(value)] for value, old in zip(values, last, strict=True)]
+            size, arrived = self._code(changes, bases, partial(self.transport.fetch, sent=sent))
+            arrived = (*(old + new for old, new in zip(last, arrived, strict=False)), *arrived[len(last) :])
+        self._charge(sent, size, tag)
+        if sent is None:
+            return arrived
+        inboxes = tuple(torch.where(arrived[-1], new, old) for new, old in zip(arrived, last, strict=False))
+        if nudge is None:
+            return inboxes
+        self.ledger.charge(nudge, self.ledger.links * size)
+        nudges = tuple(nudge * (v - old[: len(v)]) for v, old in zip(values, last, strict=True))
+        return tuple(inbox + zero for inbox, zero in zip(inboxes, self.transport.fetch(nudges), strict=True))
+
+    def _decide(
+        self, trigger: Trigger, values: Parts, last: Sequence[Tensor], tag: str, bases: Sequence[Basis]
+    ) -> tuple[Tensor, Tensor | None]:
+        """Who sends, and if it is wanted, a zero with the gradient of a smooth form of that."""
+        known = [v.detach() for v in values], [v.detach() for v in last]
+        error, threshold = trigger.compare(
+            Occasion(*known, self.arcs, self.round, self.memory, bases), self.gamma
+        )
+        sent = ~(error < threshold)  # NaN sends, so that it shows
+        if not self.surrogate:
+            return sent, None
+        soft = torch.sigmoid(_SURROGATE_SLOPE * (error - threshold) / positive_or(error + threshold, 1.0))
+        return sent, soft - soft.detach()
+
+    def _code(
+        self, changes: Sequence[Tensor], bases: Sequence[Basis], move: Callable[[Parts], Parts]
+    ) -> tuple[int, Parts]:
+        """The payload's bytes, and the changes as decoded once ``move`` has carried it.
+
+        Whatever ``move`` returns beyond the payload comes last.
+        """
+        compress = self.compress
+        assert compress is not None
+        flat = [change.flatten(2) for change in changes]
+        if bases:
+            flat = [basis.into(v, slice(len(v))) for basis, v in zip(bases, flat, strict=True)]
+        draws = [partial(self.generator, 1, index) for index in range(len(flat))]
+        payloads = [compress.encode(v, draw) for v, draw in zip(flat, draws, strict=True)]
+        wire = tuple(part for payload in payloads for part in payload)
+        arrived = iter(move(wire))
+        decoded = [
+            compress.decode(tuple(next(arrived) for _ in payload), v.shape[-1], draw)
+            for payload, v, draw in zip(payloads, flat, draws, strict=True)
+        ]
+        if any(v.requires_grad for v in flat) and not any(part.requires_grad for part in wire):
+            # Rounding has no useful derivative, so gradients pass straight through it.
+            zeros = move(tuple(v - v.detach() for v in flat))
+            decoded = [v + zero for v, zero in zip(decoded, zeros, strict=False)]
+        if bases:
+            decoded = [basis.back(v) for basis, v in zip(bases, decoded, strict=True)]
+        shaped = (v.unflatten(2, change.shape[2:]) for v, change in zip(decoded, changes, strict=True))
+        return sum(map(message_bytes, wire)), (*shaped, *arrived)
+
+    def _begin_round(self) -> None:
+        self.round += 1
+        self.ledger.rounds += 1
+
+    def _charge(self, sent: Tensor | None, size: int, tag: str) -> None:
+        """Count a message of ``size`` bytes from the agents that ``sent``, or from all."""
+        if sent is None:
+            self.ledger.full_broadcasts += 1
+            self.ledger.full_bytes += size
+        else:
+            self.ledger.charge(sent, self.ledger.links * size)
+
+    def _remember(self, tag: str, inboxes: Parts) -> None:
+        for index, inbox in enumerate(inboxes):
+            self.memory[f"{tag}/{index}"] = inbox
