@@ -1,7 +1,6 @@
 """Rows that cross between processes, packed into one message for each peer."""
 
 import math
-import zlib
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._checksum import as_bytes, checksum
 from .wire import Wire
 
 
@@ -79,7 +79,7 @@ def _plan(forms: tuple[tuple[torch.dtype, torch.Size], ...]) -> tuple[list[int],
     order = sorted(range(len(forms)), key=lambda index: -forms[index][0].itemsize)
     widths = [dtype.itemsize * math.prod(tail) for dtype, tail in forms]
     # A peer that expects another form of message then never reads this one as its own.
-    return order, widths, zlib.crc32(repr(forms).encode()) >> 1
+    return order, widths, checksum(forms) % 2**31
 
 
 def _trade(
@@ -94,7 +94,7 @@ def _trade(
     pieces: dict[int, list[Tensor]] = {peer: [] for peer in outgoing[0]}
     for k in order if pieces else ():
         for peer, rows in zip(pieces, parts[k].split(list(outgoing[k].values())), strict=True):
-            pieces[peer].append(_as_bytes(rows))
+            pieces[peer].append(as_bytes(rows))
     sizes = {peer: [incoming[k][peer] * widths[k] for k in order] for peer in incoming[0]}
     buffers = {
         peer: torch.empty(sum(size), dtype=torch.uint8, device=carrier) for peer, size in sizes.items()
@@ -109,9 +109,3 @@ def _trade(
         torch.cat(blocks) if blocks else part.new_zeros(sum(counts.values()), *part.shape[1:])
         for part, blocks, counts in zip(parts, arrived, incoming, strict=True)
     ]
-
-
-def _as_bytes(rows: Tensor) -> Tensor:
-    # A lone or empty row counts as contiguous whatever its stride, which a view as bytes refuses.
-    flat = rows.contiguous().view(-1)
-    return flat.as_strided(flat.shape, (1,)).view(torch.uint8)

@@ -1,6 +1,5 @@
 """The transport for agents in several processes."""
 
-import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._checksum import checksum
 from ..._options import some_of
 from ..topology import Topology
 from ..transport import Transport
@@ -60,9 +60,9 @@ class ProcessTransport(Transport):
 
         size = f"{topology.agents} agents and {len(reverse)} links"
         self._facts = {
-            "graph": f"{size} (checksum {_checksum(topology.receivers, topology.senders):x})",
-            "weights": f"checksum {_checksum(np.round(weights, 12)):x}",
-            "placement": f"{some_of(self.ranks.tolist())} (checksum {_checksum(self.ranks):x})",
+            "graph": f"{size} (checksum {checksum(topology.receivers, topology.senders):x})",
+            "weights": f"checksum {checksum(np.round(weights, 12)):x}",
+            "placement": f"{some_of(self.ranks.tolist())} (checksum {checksum(self.ranks):x})",
         }
 
     def fetch(self, parts: tuple[Tensor, ...], sent: Tensor | None = None) -> tuple[Tensor, ...]:
@@ -158,7 +158,7 @@ class ProcessTransport(Transport):
 
     def _compare(self, facts: dict[str, str], failed: bool = False) -> bool:
         """Raise if ``facts`` differ, and tell whether any process ``failed``. Agreement costs 24 bytes."""
-        own = _checksum(np.frombuffer(repr(sorted(facts.items())).encode(), np.uint8))
+        own = checksum(sorted(facts.items()))
         most, negated_least, failures = self.wire.combine(torch.tensor([own, -own, failed]), "max").tolist()
         if most != -negated_least:
             raise ValueError(_differences(self.wire.gather(facts)))
@@ -169,10 +169,6 @@ def _by_peer(peers: np.ndarray, crossing: np.ndarray) -> dict[int, np.ndarray]:
     """The ``crossing`` arcs, by the rank at their other end."""
     arcs = np.flatnonzero(crossing)
     return {int(peer): arcs[peers[arcs] == peer] for peer in np.unique(peers[arcs])}
-
-
-def _checksum(*arrays: np.ndarray) -> int:
-    return int.from_bytes(hashlib.blake2b(b"".join(a.tobytes() for a in arrays), digest_size=6).digest())
 
 
 def _differences(facts: Sequence[Mapping[str, str]]) -> str:

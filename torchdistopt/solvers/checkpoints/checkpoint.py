@@ -1,0 +1,130 @@
+"""What a checkpoint holds, and when it is written."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checksum import checksum
+from ..._options import check_count
+from ..._tensors import probes, tree_map
+from ...problem.problem import Problem
+from ..facts import run_facts
+from ..run import Run
+from ..saved import export_state, import_state
+from .files import Files
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Save a run as it goes, and resume it when the same call is made again.
+
+    Pass it as ``checkpoint=`` to a solver or to ``solve``. A restarted job ends with the result of
+    an uninterrupted one. Each process keeps its part of the last two checkpoints.
+
+    Args:
+        directory: Where the files go. One directory serves one problem.
+        every: Rounds between checkpoints. Each waits for the solver's next stopping test.
+    """
+
+    directory: str | os.PathLike[str]
+    every: int = 1000
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.directory, str | os.PathLike):
+            raise TypeError(f"Checkpoint's directory must be a path, not {self.directory!r}.")
+        check_count("every", self.every)
+
+    def _attach(self, run: Run, solver: Any, problem: Problem) -> int:
+        """Bring a run that stands at its start to the last checkpoint. Returns the rounds left."""
+        network, layout, name = run.network, run.problem.layout, type(solver).__name__
+        files, first = Files(Path(self.directory), network.transport), network.round
+        end = first + solver.max_rounds
+        identity = _identity(run, solver, problem)
+        stored = files.latest()
+        with network.transport.together():
+            if stored is not None:
+                self._check_belongs(stored, identity, end)
+                _resume(run, import_state(stored["state"], name, layout), solver.tol is not None)
+        files.discard_after(network.round)
+        saved = network.round
+
+        def save_if_due(run: Run) -> None:
+            nonlocal saved
+            if (network.round - first) // self.every > (saved - first) // self.every:
+                saved = network.round
+                progress = {
+                    "now": run.snapshot(),
+                    "frozen": run._frozen,
+                    "codes": run.codes,
+                    "values": run.values,
+                }
+                # Copies, because torch.save would write all the memory of which a tensor is a view.
+                state = export_state(tree_map(torch.clone, progress), name, layout)
+                files.write(
+                    saved,
+                    {"processes": network.transport.processes, "round": saved, "state": state, **identity},
+                )
+
+        run.after_check = save_if_due
+        return end - network.round
+
+    def _check_belongs(self, stored: dict[str, Any], identity: dict[str, Any], end: int) -> None:
+        differing = [name for name, fact in identity["facts"].items() if stored["facts"].get(name) != fact]
+        if not differing and not _close(stored["probe"], identity["probe"]):
+            differing = ["functions"]
+        if differing:
+            raise ValueError(
+                f"The checkpoint in {self.directory} is of another run: it differs in the "
+                f"{', '.join(differing)}. Use another directory, or empty this one to start afresh."
+            )
+        if stored["round"] > end:
+            raise ValueError(
+                f"The checkpoint in {self.directory} is at round {stored['round']}, beyond max_rounds. "
+                "Raise max_rounds, or use another directory."
+            )
+
+
+def _resume(run: Run, progress: dict[str, Any], tested: bool) -> None:
+    run.restore(progress["now"])
+    run._frozen, run.codes, run.values = progress["frozen"], progress["codes"], progress["values"]
+    run.cache.clear()
+
+
+def _identity(run: Run, solver: Any, problem: Problem) -> dict[str, Any]:
+    """What tells this run from another. Only ``max_rounds`` may change at a restart."""
+    facts = run_facts(solver, problem, run.problem.layout)
+    del facts["option max_rounds"]
+    network = solver.network
+    parts = {
+        "data": problem._tensors(),
+        "start": (run.start, run.network.round),
+        "graph": (network._topology.receivers, network._topology.senders),
+        "weights": network._weights.round(12),
+        "placement": network.local_agents,
+    }
+    return {
+        "facts": facts | {name: checksum(part) for name, part in parts.items()},
+        "probe": _probe(run, problem),
+    }
+
+
+@torch.no_grad()
+def _probe(run: Run, problem: Problem) -> Tensor:
+    """The user's functions at a fixed point near the start, since code has no checksum."""
+    local, x = run.problem, run.start + probes(1, run.start)[:, 0].abs() / 16
+    if not problem._has_functions() or "sampled" in problem._traits():
+        return torch.zeros(0)
+    values = [local.gradient(x), local.prox(x, 1.0), *([local.constraints(x)] if local.constraints else [])]
+    return torch.cat([run.monitor.sketch(v) if v.shape == x.shape else v for v in values], -1).cpu()
+
+
+def _close(old: Tensor, new: Tensor) -> bool:
+    """Equal up to the rounding of another machine."""
+    old, new = (t.nan_to_num(0.0, 0.0, 0.0) for t in (old, new))
+    return old.shape == new.shape and bool(
+        (old - new).norm() <= 1e3 * torch.finfo(new.dtype).eps * new.norm()
+    )
