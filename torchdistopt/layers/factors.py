@@ -87,7 +87,7 @@ class Schedule:
         self.plain = {**run.values, "gamma": network.gamma, "weights": network.given_arcs.weights}
         network.surrogate = self.surrogate
         for name, logarithm in self.logarithms.items():
-            factor = layout.cast(logarithm).exp()
+            factor = network.transport.shared(layout.cast(logarithm)).exp()
             if factor.shape[1] > 1:
                 rows = self.edges if name == "weights" else [int(agent) for agent in layout.local]
                 factor = factor[:, torch.tensor(rows, dtype=torch.long, device=layout.device)]

@@ -58,6 +58,10 @@ class Unrolled(nn.Module):
         check_count("rounds", rounds, least=solver.exchanges)
         if not isinstance(checkpoint, bool):
             check_count("checkpoint", checkpoint)
+        if checkpoint and solver.network._transport.processes > 1:
+            raise ValueError(
+                "Checkpoints cannot replay messages across processes. Use truncate, or Implicit."
+            )
         if truncate is not None:
             check_count("truncate", truncate, least=solver.exchanges)
         self.solver, self.rounds, self.checkpoint, self.truncate = solver, int(rounds), checkpoint, truncate
@@ -116,7 +120,7 @@ class Unrolled(nn.Module):
         solver, logarithms = self.solver, dict(self.log_factors.items())
         surrogate = torch.is_grad_enabled() and "gamma" in logarithms and logarithms["gamma"].requires_grad
         schedule = Schedule(solver, logarithms, self._steps, self._edges, surrogate)
-        run = solver._start(problem, x0, state, schedule)
+        run = solver._start(problem, x0, state, schedule, list(logarithms.values()))
         if idle is not None:
             _keep_at_start(run, idle.reshape(1, -1, 1), schedule)
         thrifty = torch.is_grad_enabled() and (self.checkpoint or self.truncate)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -37,6 +37,11 @@ class Layout:
     @property
     def unknowns(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def whole(self) -> "Layout":
+        """The same layout with every agent local, for what all processes must decide alike."""
+        return replace(self, local=range(len(self.nodes)))
 
     def zeros(self, *tail: int) -> Tensor:
         """Zeros ``(agents, batch, *tail)``; with no tail, of the unknown's size."""

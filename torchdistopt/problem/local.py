@@ -92,6 +92,11 @@ class LocalProblem:
             values.append(self.constraints(x))
         return torch.cat([x[..., :1], *values], -1).isfinite().all(-1, keepdim=True)
 
+    def samples(self, x: Tensor) -> list[Tensor]:
+        """A value of every function, which shows the parameters that a user's closure hides."""
+        values = [self.value(x), *(term.apply(x, 1.0) for term in self.proxes)]
+        return values if self.constraints is None else [*values, self.constraints(x)]
+
     def check_start(self, x: Tensor) -> None:
         for row in (~self.defined_at(x)).nonzero()[:1, 0].tolist():
             raise ValueError(
@@ -129,8 +134,8 @@ def _merged(
     groups: list[tuple[set[object], list[Prox]]] = []
     for region, indicator in zip(sets, indicators, strict=True):
         if not indicator.separable:
-            owners: set[object] = set(layout.members(region.known_to))
-            if groups and layout.agents == len(layout.nodes) and not owners & groups[-1][0]:
+            owners: set[object] = set(layout.whole.members(region.known_to))
+            if groups and not owners & groups[-1][0]:
                 groups[-1] = (groups[-1][0] | owners, [*groups[-1][1], indicator])
             else:
                 groups.append((owners, [indicator]))

@@ -77,12 +77,15 @@ def _stack_linear(constraints: Sequence[Linear], layout: Layout) -> tuple[Tensor
     """Each agent's rows of ``E`` and ``b``, and which of them are equalities."""
     Es, bs = zip(*(c._bind(layout) for c in constraints), strict=True)
     rows: list[list[int]] = [[] for _ in layout.local]
+    counts = [0] * len(layout.nodes)  # of all agents, so that every process fills up alike
     equal = [False]  # row 0 of the pool is the zero row that fills up
     for constraint, E in zip(constraints, Es, strict=True):
         for agent in layout.members(constraint.known_to):
             rows[agent] += range(len(equal), len(equal) + E.shape[2])
+        for agent in layout.whole.members(constraint.known_to):
+            counts[agent] += E.shape[2]
         equal += [constraint.equality] * E.shape[2]
-    most = max(1, *map(len, rows))
+    most = max(1, *counts)
     index = torch.tensor([own + [0] * (most - len(own)) for own in rows], device=layout.device)
 
     def deal(blocks: Sequence[Tensor]) -> Tensor:

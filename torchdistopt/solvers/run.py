@@ -53,11 +53,15 @@ class Run(Context):
         method, network = self.method, self.network
         first, end, every = network.round, network.round + rounds, method.check_every
         recorder = Recorder() if record_every else None
-        bar = Progress(type(method).__name__, rounds, progress)
+        bar = Progress(type(method).__name__, rounds, progress if network.transport.rank == 0 else False)
         self._record(recorder)
         try:
             while (affordable := (end - network.round) // method.exchanges) > 0:
-                pauses = [every if tol else 10 * every, record_every, 0 if self.iteration else 1]
+                pauses = [
+                    every if tol or self.after_check else 10 * every,
+                    record_every,
+                    0 if self.iteration else 1,
+                ]
                 self.driver(self, min([affordable] + [n - self.iteration % n for n in pauses if n]))
                 if self.iteration == 1:  # notes the size against which growth is judged
                     self.monitor.diverged(method.estimate(self.state, self).detach())
@@ -116,6 +120,9 @@ class Run(Context):
         if is_concrete(codes):
             warn_of_failures(name, codes, counts["rounds"], running_out_is_fine=tol is None)
         mean = self.network.transport.reduce(x.sum(0), "sum") / self.network.agents
+        x, counts["broadcasts"], mean, counts["bytes"] = self.network.transport.release(
+            [x, counts["broadcasts"]], [mean, counts["bytes"]]
+        )
         values = tree_map(lambda value: value.detach().squeeze(), self.values)
         return Result(
             x=mean.reshape((*layout.batch_shape, *layout.shape)),

@@ -1,7 +1,7 @@
 """A method as an ``nn.Module``: its options, the checks of its input, and the start of a run."""
 
 import inspect
-from collections.abc import Callable, Set
+from collections.abc import Callable, Sequence, Set
 from typing import Any, ClassVar, Literal
 
 import networkx as nx
@@ -92,18 +92,22 @@ class Solver(nn.Module, Method):
         """
         with full_precision():
             run = self._start(problem, x0, state)
-            run.untracked = is_concrete(run.start) and not self._may_need_derivatives(problem, run)
             return run.loop(self.max_rounds, self._tol(run), int(self.history), self.progress)
 
     def extra_repr(self) -> str:
         return f"{self.network}, tol={self.tol!r}, max_rounds={self.max_rounds}"
 
-    def _may_need_derivatives(self, problem: Problem, run: Run) -> bool:
-        if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
-            return True
-        tensors = [run.start, *problem._tensors(), *(v for v in run.values.values() if isinstance(v, Tensor))]
+    def _track(self, problem: Problem, local: LocalProblem, inputs: Sequence[Tensor]) -> bool:
+        """Whether the run may need derivatives. If so, its messages carry them from here on."""
+        transport, functions = self.network._transport, problem._has_functions()
+        given = [getattr(self, f"given_{name}") for name in self.tunable]
+        tensors = [*inputs, *problem._tensors(), *(value for value in given if isinstance(value, Tensor))]
+        if functions and transport.processes > 1 and torch.is_grad_enabled():
+            tensors += local.samples(inputs[0])
         # A user's function may hide parameters, or keep tensors that it makes.
-        return problem._has_functions() or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
+        if transport.track(tensors) or functions or not is_concrete(inputs[0]):
+            return True
+        return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
     def _tol(self, run: Run) -> float | None:
         return default_tol(run.start.dtype) if isinstance(self.tol, str) else self.tol
@@ -114,6 +118,7 @@ class Solver(nn.Module, Method):
         x0: Any,
         state: dict[str, Any] | None,
         adjust: Callable[[Run], None] | None = None,
+        parameters: Sequence[Tensor] = (),
     ) -> Run:
         """Check the input, choose the step sizes, and stand ready for the first step."""
         name, transport = type(self).__name__, self.network._transport
@@ -132,9 +137,12 @@ class Solver(nn.Module, Method):
             start = saved["start"] if saved else self._first_point(x0, local)
         facts = {"batch shape": layout.batch_shape, "shape": layout.shape, "dtype": layout.dtype}
         transport.agree({"solver": name, "tol": self.tol, "max_rounds": self.max_rounds, **facts})
+        tracked = self._track(problem, local, [start, *parameters])
         run = Run(self, local, self.network._open(start, self.trigger), start)
+        run.untracked = not tracked
         for tunable in self.tunable:
             given = getattr(self, f"given_{tunable}")
+            given = transport.shared(given) if isinstance(given, Tensor) else given
             auto = getattr(self, f"auto_{tunable}")
             run.values[tunable] = auto(start, run) if given is None else _per_item(tunable, given, layout)
         if self.trigger is not None:
