@@ -13,7 +13,7 @@ from ..problem.rows import Rows
 _PRIVATE_CHOICES = ("progress", "training", "checkpoint", "network")
 
 
-def run_facts(solver: Any, problem: Problem, layout: Layout) -> dict[str, str]:
+def run_facts(solver: Any, problem: Problem, layout: Layout, saved: Any = None) -> dict[str, str]:
     """Everything but the data that shapes the iterates and the messages, by its name in an error."""
     terms = problem.objective._summands() if hasattr(problem, "objective") else ()
     # A message has a batch dimension only if the data behind it has one.
@@ -23,6 +23,7 @@ def run_facts(solver: Any, problem: Problem, layout: Layout) -> dict[str, str]:
         "shape": layout.shape,
         "batch shape": layout.batch_shape,
         "dtype": layout.dtype,
+        "round to resume from": saved["network"]["round"] if saved else 0,
         "problem": type(problem).__name__,
         "terms": " + ".join(type(term).__name__ for term in terms),
         "terms' batch shapes": [tuple(term._batch_shape(layout.agents)) for term in terms],

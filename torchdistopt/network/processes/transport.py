@@ -129,7 +129,6 @@ class ProcessTransport(Transport):
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        self.tape.token = None  # of a run that ended in an error
         failure: Exception | None = None
         try:
             yield
