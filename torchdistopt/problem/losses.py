@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import Scalar, dot, is_concrete, left_multiply
+from .lanes import Lanes
 from .layout import Layout
 from .rows import Rows
 from .terms import Smooth, Term
@@ -129,6 +130,25 @@ class _LocalLeastSquares(Smooth):
 
     def curvature(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return _gram_range(self.A)
+
+    def for_compiler(self) -> Smooth:
+        vector = self.C.shape[-1] == self.A.shape[-2]
+        if vector and Lanes.suit(self.A if self.gram is None else self.gram, self.C.shape[1]):
+            return _LaneLeastSquares(self.A, self.C)
+        return self
+
+
+class _LaneLeastSquares(_LocalLeastSquares):
+    def __init__(self, A: Tensor, C: Tensor) -> None:
+        super().__init__(A, C)
+        self.lanes = Lanes(A if self.gram is None else self.gram)
+        self.targets = self.lanes.pack(C if self.gram is None else self.moment)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        if x.shape[:2] != self.lanes.leading:  # another term brought a batch
+            return super().gradient(x)
+        residual = self.lanes.times(self.lanes.pack(x)) - self.targets
+        return self.lanes.unpack(self.lanes.transposed_times(residual) if self.gram is None else residual)
 
 
 class _LocalLogistic(Smooth):

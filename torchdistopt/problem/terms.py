@@ -35,6 +35,10 @@ class Smooth(ABC):
         """Each agent's least and greatest Hessian eigenvalue: bounds if known, else estimates near ``x``."""
         return eigenvalue_range(self.gradient, x)
 
+    def for_compiler(self) -> "Smooth":
+        """The same term, with its data laid out for a compiled kernel."""
+        return self
+
 
 @dataclass(frozen=True)
 class Prox:

@@ -41,6 +41,7 @@ class DIGing(Solver):
         y: Tensor
 
     tunable = {"step": Tunable(), "beta": Tunable(high=2)}
+    stationary = True
     handles = frozenset({"triggers"})
 
     def __init__(

@@ -48,6 +48,8 @@ class Method(ABC):
     """The traits of problems and networks under which the method is exact."""
     needs: ClassVar[frozenset[str]] = frozenset()
     """The traits without which it does not apply."""
+    stationary: ClassVar[bool] = False
+    """Whether all steps after the first two are one function of the state, which can be compiled."""
     exchanges: int = 1
     """The most rounds that one step takes."""
     check_every: int = 10

@@ -1,8 +1,9 @@
 """A method as an ``nn.Module``: its options, the checks of its input, and the start of a run."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence, Set
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import networkx as nx
 import torch
@@ -16,6 +17,7 @@ from ..problem.layout import Layout
 from ..problem.local import LocalProblem
 from ..problem.part import as_tensor
 from ..problem.problem import Problem
+from .fused import Fused, fusion_obstacle
 from .method import Method
 from .result import Result
 from .run import Run
@@ -41,6 +43,7 @@ class Solver(nn.Module, Method):
     default_rounds: ClassVar[int] = 20_000
     _rank: ClassVar[int | None] = None
     """Of the methods that are exact on a problem and a network, ``solve`` takes the lowest rank."""
+    _compile_options: dict[str, Any] | None = None
     _library: ClassVar[dict[str, type["Solver"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -92,7 +95,23 @@ class Solver(nn.Module, Method):
         """
         with full_precision():
             run = self._start(problem, x0, state)
+            if self._compile_options is not None:
+                run.driver = Fused(run, self._compile_options)
             return run.loop(self.max_rounds, self._tol(run), int(self.history), self.progress)
+
+    def compile(self, **options: Any) -> Self:  # type: ignore[override]
+        """Fuse every ten steps into one kernel, built on the first call and for each new shape.
+
+        The stopping test stays outside the kernel, so ``tol`` works as before.
+
+        Args:
+            **options: Those of ``torch.compile``.
+        """
+        if obstacle := fusion_obstacle(self, self.network, self.trigger):
+            warnings.warn(f"{type(self).__name__} stays uncompiled: {obstacle}.", stacklevel=2)
+        else:
+            self._compile_options = options
+        return self
 
     def extra_repr(self) -> str:
         return f"{self.network}, tol={self.tol!r}, max_rounds={self.max_rounds}"
