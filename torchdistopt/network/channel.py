@@ -1,7 +1,7 @@
 """One run's use of a network: the only way by which agents learn of each other."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence, Set
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,22 @@ from .triggers import Basis, Trigger
 
 _FEW_SCALARS = 64
 
+Parts = tuple[Tensor, ...]
+
+
+class Receipt(NamedTuple):
+    """What each receiver knows of the message that it holds from an arc, ``(arcs, batch or 1, 1)``."""
+
+    fresh: Tensor
+    """It came in this round."""
+    round: Tensor
+    """The round in which it was sent, or 0 if none has come yet."""
+
+
+def per_row(scalars: Tensor, like: Tensor) -> Tensor:
+    """Shape ``(rows, batch, 1)`` to broadcast against ``like``."""
+    return scalars.view(*scalars.shape, *(1,) * (like.ndim - 3))
+
 
 def message_bytes(value: Tensor) -> int:
     """The size of one agent's row, for one batch item."""
@@ -33,16 +49,23 @@ class Channel:
     Nothing is changed in place, so a run can be saved, replayed and differentiated.
     """
 
+    traits: Set[str] = frozenset()
+    """How the links fall short of a fixed, undirected graph on which every message arrives."""
+    pace = 1.0
+    """About how fast news travels over an arc that is there, where 1 is a hop in each round."""
+    presence = 1.0
+    """The share of the rounds in which a typical arc is there."""
+
     def __init__(
         self,
         topology: Topology,
         weights: np.ndarray,
+        like: Tensor,
         transport: Transport,
         spectrum: Callable[[], Spectrum],
-        like: Tensor,
         trigger: Trigger | None,
         seed: int | None,
-        compress: Compressor | None = None,
+        compress: Compressor | None,
     ) -> None:
         self.compress = compress
         self.transport, self.trigger, self.seed, self._spectrum = transport, trigger, seed, spectrum
@@ -67,6 +90,11 @@ class Channel:
     def spectrum(self) -> Spectrum:
         return self._spectrum()
 
+    @property
+    def standing_arcs(self) -> Arcs:
+        """All arcs that there ever are, with their mean weights. Read no neighbour's value by them."""
+        return self.arcs
+
     def reweight(self, weights: Tensor | None) -> None:
         """Mix with other weights ``(arcs, 1, 1)`` from now on, or again with the network's own."""
         self.arcs = self.given_arcs if weights is None else self.given_arcs.reweighted(weights)
@@ -90,6 +118,46 @@ class Channel:
         for part in parts:
             ledger.full_bytes += message_bytes(part)
         return self.transport.fetch(parts)
+
+    def swap(
+        self, *messages: Tensor, tag: str = "", extra: Sequence[Tensor] = (), bases: Sequence[Basis] = ()
+    ) -> tuple[Parts, Receipt]:
+        """One round on an undirected graph, in which each neighbour is sent a message of its own.
+
+        Row ``a`` of each part goes to the sender of arc ``a``, and the same row of the result is the
+        last that came from there. The arguments are those of ``exchange``.
+        """
+        self._begin_round()
+        arrived = self._swap((*messages, *extra), tag, bases, len(extra))
+        now = torch.full_like(messages[0][..., :1], self.round, dtype=torch.int64)
+        return arrived, Receipt(now > 0, now)
+
+    def push(self, weight: Tensor, *masses: Tensor, pulled: Sequence[Tensor] = (), tag: str = "") -> Parts:
+        """One round in which every agent hands shares of its masses on. Their sums stay as they are.
+
+        Mass that a link loses or delays arrives with a later message.
+
+        Args:
+            weight: A positive mass ``(agents, batch, 1)``. Each mass over it tends to the same value
+                at all agents.
+            masses: The other masses.
+            pulled: Values to broadcast in the same message.
+            tag: As for ``exchange``.
+
+        Returns:
+            The new weight and masses, then an inbox for each of ``pulled``.
+        """
+        masses, count = (weight, *masses), len(masses) + 1
+        if self.compress is None:
+            inboxes = self._broadcast((*masses, *pulled), len(pulled), tag)
+            offered, damping = inboxes[:count], 1.0
+        else:  # Masses never settle, but their ratios do.
+            ratios = (mass / per_row(weight, mass) for mass in masses[1:])
+            inboxes = self._broadcast((weight, *ratios, *pulled), len(pulled), tag)
+            offered = (inboxes[0], *(per_row(inboxes[0], ratio) * ratio for ratio in inboxes[1:count]))
+            damping = min(self.fidelity(mass.shape[2:].numel()) for mass in masses)
+        pairs = enumerate(zip(masses, offered, strict=True))
+        return (*(self._hand_over(*pair, damping, f"{tag}/mass {i}") for i, pair in pairs), *inboxes[count:])
 
     def assume(self, *values: Tensor, tag: str = "") -> None:
         """Code the first messages as changes from ``values``, which all agents share, not from zero."""
@@ -118,10 +186,7 @@ class Channel:
 
     def generator(self, *stream: int) -> torch.Generator:
         """A CPU generator that depends only on the run's seed, the round and ``stream``."""
-        if self.seed is None:
-            self.seed = self.transport.shared_seed(int(torch.randint(2**62, ())))
-        words = np.random.SeedSequence([self.seed, self.round, *stream]).generate_state(1, np.uint64)
-        return torch.Generator().manual_seed(int(words[0]))
+        return self._generator_at(self.round, *stream)
 
     def save(self) -> dict[str, Any]:
         return {
@@ -144,3 +209,38 @@ class Channel:
             )
         self.ledger.reductions += 1
         return scalars
+
+    def _generator_at(self, time: int, *stream: int) -> torch.Generator:
+        if self.seed is None:
+            self.seed = self.transport.shared_seed(int(torch.randint(2**62, ())))
+        words = np.random.SeedSequence([self.seed, time, *stream]).generate_state(1, np.uint64)
+        return torch.Generator().manual_seed(int(words[0]))
+
+    def _begin_round(self) -> None:
+        self.round += 1
+        self.ledger.rounds += 1
+
+    def _charge(self, sent: Tensor | None, size: int, whole: int, tag: str) -> None:
+        """Count ``size`` bytes from those who ``sent``, or from all, for a message of ``whole`` bytes."""
+        if sent is None:
+            self.ledger.full_broadcasts += 1
+            self.ledger.full_bytes += size
+        else:
+            self.ledger.charge(sent, self.ledger.links * size)
+
+    def _charge_in_full(self, parts: Parts, tag: str) -> None:
+        size = sum(map(message_bytes, parts))
+        self._charge(None, size, size, tag)
+
+    def _swap(self, parts: Parts, tag: str, bases: Sequence[Basis], plain: int) -> Parts:
+        """The parts as the neighbours sent them. The last ``plain`` ones are set-up data."""
+        self._charge_in_full(parts, tag)
+        return tuple(map(self.transport.swap, parts))
+
+    def _broadcast(self, values: Parts, pulled: int, tag: str) -> Parts:
+        return self.exchange(*values, tag=tag)
+
+    def _hand_over(self, mass: Tensor, inbox: Tensor, damping: float, key: str) -> Tensor:
+        """What an agent has after giving and taking its shares of the masses in ``inbox``."""
+        arcs = self.arcs
+        return mass - damping * Arcs.laplacian(arcs.reweighted(arcs.weights.to(mass.dtype)), inbox)

@@ -11,12 +11,10 @@ import torch
 from torch import Tensor
 
 from .._tensors import positive_or
-from .channel import Channel, message_bytes
+from .channel import Channel, Parts, message_bytes
 from .triggers import Basis, Occasion, Trigger
 
 _SURROGATE_SLOPE = 4.0
-
-Parts = tuple[Tensor, ...]
 
 
 class CodedChannel(Channel):
@@ -28,7 +26,7 @@ class CodedChannel(Channel):
         self._begin_round()
         if extra or (self.compress is None and (self.trigger is None or f"{tag}/0" not in self.memory)):
             parts = (*values, *extra)
-            self._charge(None, sum(map(message_bytes, parts)), tag)
+            self._charge_in_full(parts, tag)
             inboxes = self.transport.fetch(parts)
         else:
             inboxes = self._publish(values, tag, bases)
@@ -43,21 +41,15 @@ class CodedChannel(Channel):
 
     def _publish(self, values: Parts, tag: str, bases: Sequence[Basis]) -> Parts:
         """The public copies after those who want to have sent."""
-        sent = nudge = None
-        if f"{tag}/0" in self.memory:
-            last = [self.memory[f"{tag}/{index}"] for index in range(len(values))]
-            if self.trigger is not None:
-                sent, nudge = self._decide(self.trigger, values, last, tag, bases)
-        else:
-            last = [value.new_zeros(len(self.transport.heard), *value.shape[1:]) for value in values]
+        last, sent, nudge = self._last(values, tag, len(self.transport.heard)), None, None
+        if self.trigger is not None and f"{tag}/0" in self.memory:
+            sent, nudge = self._decide(self.trigger, values, self._known(last, tag), bases)
+        size = whole = sum(map(message_bytes, values))
         if self.compress is None:
-            size = sum(map(message_bytes, values))
             arrived = self.transport.fetch(values, sent)
         else:
-            changes = [value - old[: len(value)] for value, old in zip(values, last, strict=True)]
-            size, arrived = self._code(changes, bases, partial(self.transport.fetch, sent=sent))
-            arrived = (*(old + new for old, new in zip(last, arrived, strict=False)), *arrived[len(last) :])
-        self._charge(sent, size, tag)
+            size, arrived = self._code(values, last, bases, partial(self.transport.fetch, sent=sent))
+        self._charge(sent, size, whole, tag)
         if sent is None:
             return arrived
         inboxes = tuple(torch.where(arrived[-1], new, old) for new, old in zip(arrived, last, strict=False))
@@ -68,7 +60,7 @@ class CodedChannel(Channel):
         return tuple(inbox + zero for inbox, zero in zip(inboxes, self.transport.fetch(nudges), strict=True))
 
     def _decide(
-        self, trigger: Trigger, values: Parts, last: Sequence[Tensor], tag: str, bases: Sequence[Basis]
+        self, trigger: Trigger, values: Parts, last: Sequence[Tensor], bases: Sequence[Basis]
     ) -> tuple[Tensor, Tensor | None]:
         """Who sends, and if it is wanted, a zero with the gradient of a smooth form of that."""
         known = [v.detach() for v in values], [v.detach() for v in last]
@@ -82,15 +74,15 @@ class CodedChannel(Channel):
         return sent, soft - soft.detach()
 
     def _code(
-        self, changes: Sequence[Tensor], bases: Sequence[Basis], move: Callable[[Parts], Parts]
+        self, values: Parts, last: Sequence[Tensor], bases: Sequence[Basis], move: Callable[[Parts], Parts]
     ) -> tuple[int, Parts]:
-        """The payload's bytes, and the changes as decoded once ``move`` has carried it.
+        """The payload's bytes, and the new public copies once ``move`` has carried it.
 
         Whatever ``move`` returns beyond the payload comes last.
         """
         compress = self.compress
         assert compress is not None
-        flat = [change.flatten(2) for change in changes]
+        flat = [(value - old[: len(value)]).flatten(2) for value, old in zip(values, last, strict=True)]
         if bases:
             flat = [basis.into(v, slice(len(v))) for basis, v in zip(bases, flat, strict=True)]
         draws = [partial(self.generator, 1, index) for index in range(len(flat))]
@@ -107,20 +99,35 @@ class CodedChannel(Channel):
             decoded = [v + zero for v, zero in zip(decoded, zeros, strict=False)]
         if bases:
             decoded = [basis.back(v) for basis, v in zip(bases, decoded, strict=True)]
-        shaped = (v.unflatten(2, change.shape[2:]) for v, change in zip(decoded, changes, strict=True))
-        return sum(map(message_bytes, wire)), (*shaped, *arrived)
+        copies = (old + v.view_as(old) for old, v in zip(last, decoded, strict=True))
+        return sum(map(message_bytes, wire)), (*copies, *arrived)
 
-    def _begin_round(self) -> None:
-        self.round += 1
-        self.ledger.rounds += 1
+    def _swap(self, parts: Parts, tag: str, bases: Sequence[Basis], plain: int) -> Parts:
+        if self.compress is None:
+            return super()._swap(parts, tag, bases, plain)
 
-    def _charge(self, sent: Tensor | None, size: int, tag: str) -> None:
-        """Count a message of ``size`` bytes from the agents that ``sent``, or from all."""
-        if sent is None:
-            self.ledger.full_broadcasts += 1
-            self.ledger.full_bytes += size
+        def both_ends(parts: Parts) -> Parts:
+            return tuple(torch.cat([part, self.transport.swap(part)]) for part in parts)
+
+        arcs = len(parts[0])
+        if plain:
+            self._charge_in_full(parts, tag)
+            copies = both_ends(parts)
         else:
-            self.ledger.charge(sent, self.ledger.links * size)
+            size, copies = self._code(parts, self._last(parts, tag, 2 * arcs), bases, both_ends)
+            self._charge(None, size, sum(map(message_bytes, parts)), tag)
+        self._remember(tag, copies[: len(parts) - plain])
+        return tuple(copy[arcs:] for copy in copies)
+
+    def _last(self, values: Parts, tag: str, rows: int) -> list[Tensor]:
+        """The public copies, which start at zero."""
+        if f"{tag}/0" in self.memory:
+            return [self.memory[f"{tag}/{index}"] for index in range(len(values))]
+        return [value.new_zeros(rows, *value.shape[1:]) for value in values]
+
+    def _known(self, last: Sequence[Tensor], tag: str) -> Sequence[Tensor]:
+        """The public copies as far as they have reached each agent."""
+        return last
 
     def _remember(self, tag: str, inboxes: Parts) -> None:
         for index, inbox in enumerate(inboxes):

@@ -1,64 +1,90 @@
 """The user's description of a network."""
 
-import importlib
 from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import torch
 
+from .._checksum import checksum
 from .._options import check_count
 from .channel import Channel
 from .coded import CodedChannel
 from .compression import Compressor
+from .faults import Faults
+from .imperfect import ImperfectChannel
+from .processes import ProcessTransport
+from .schedule import read_schedule
 from .spectrum import Spectrum, laplacian_spectrum
-from .topology import read_graph
 from .transport import Transport
 from .triggers import Trigger
-from .weights import arc_weights
 
 
 class Network:
-    """A graph of agents, with the weights by which they mix their neighbours' values.
+    """A graph of agents, the weights by which they mix their neighbours' values, and its faults.
 
     If the nodes are the integers 0…N−1, agent ``i`` is node ``i``. Otherwise agents follow
     ``graph.nodes``. Self-loops and parallel edges are ignored.
 
     Args:
-        graph: A connected networkx graph.
+        graph: A connected networkx graph, or a list of graphs that take turns round by round and
+            are connected together. An arc ``u → v`` of a directed graph carries messages to ``v``.
         weights: ``"metropolis"``, ``"uniform"`` (one over the greatest degree plus one),
             ``"edges"`` (Metropolis, in proportion to the edges' ``weight`` attributes), one number
-            ``h`` for ``W = I − hL``, or a symmetric, doubly stochastic matrix.
+            ``h`` for ``W = I − hL``, or a symmetric, doubly stochastic matrix. On a directed graph
+            the rules go by the receiver's in-degree, and only a matrix's rows must sum to 1.
+        drop_rate: The chance that a message is lost, for each link, direction and round by itself.
+        compress: ``TopK``, ``RandomK`` or ``Quantize``.
         seed: Fixes everything random about a run. By default each run draws a seed from torch.
         group: A ``torch.distributed`` group, whose processes each hold some of the agents.
+        max_delay: Each message is late by a random number of rounds, from 0 to this.
+        sleep_rate: The chance that an agent neither sends nor receives in a spell of rounds.
+        sleep_rounds: The length of those spells.
+        pairwise: In each round only random pairs of neighbours talk, and no agent is in two.
         placement: With a group, the rank that holds each agent. By default few edges are cut.
     """
 
     def __init__(
         self,
-        graph: nx.Graph,
+        graph: nx.Graph | Sequence[nx.Graph],
         weights: Any = "metropolis",
+        drop_rate: float = 0.0,
         compress: Compressor | None = None,
         seed: int | None = None,
         group: Any = None,
         *,
+        max_delay: int = 0,
+        sleep_rate: float = 0.0,
+        sleep_rounds: int = 1,
+        pairwise: bool = False,
         placement: Any = None,
     ) -> None:
         if seed is not None:
             check_count("seed", seed, least=0)
-        self.graph, self.compress, self.seed = graph, compress, seed
-        self._topology = read_graph(graph)
-        self._weights = arc_weights(graph, self._topology, weights)
+        if not isinstance(compress, Compressor | None):
+            raise TypeError(f"compress must be like tdo.TopK(0.1) or tdo.Quantize(bits=4), not {compress!r}.")
+        if not isinstance(pairwise, bool):
+            raise TypeError(f"pairwise must be True or False, not {pairwise!r}.")
         if group is None and placement is not None:
             raise ValueError("placement says which process holds each agent, so it needs a group too.")
+        self.graph, self.compress, self.seed, self.pairwise = graph, compress, seed, pairwise
+        self.faults = Faults(drop_rate, max_delay, sleep_rate, sleep_rounds)
+        self._schedule = read_schedule(graph, weights, pairwise)
+        self._topology, self._weights = self._schedule.topology, self._schedule.weights.mean(0)
+        if len(self._schedule.weights) > 1:
+            self.turns = checksum(np.round(self._schedule.weights, 12))  # for processes to compare
         if group is None:
             self._transport = Transport(self._topology)
         else:
-            processes = importlib.import_module(".processes", __package__)
-            self._transport = processes.ProcessTransport(self._topology, self._weights, group, placement)
+            self._transport = ProcessTransport(self._topology, self._weights, group, placement)
         self._known_spectrum: Spectrum | None = None
-        self._traits: set[str] = set() if compress is None else {"compressed"}
+        self._traits = (
+            self._schedule.traits() | self.faults.traits() | ({"compressed"} if compress else set())
+        )
+        if len(self) == 1:  # it has no link that could fail
+            self._traits, self.compress = set(), None
 
     @property
     def nodes(self) -> Sequence[Hashable]:
@@ -74,33 +100,31 @@ class Network:
         return self._topology.agents
 
     def __repr__(self) -> str:
-        return f"Network({len(self)} agents, {len(self._weights)} links)"
+        traits = "".join(f", {trait}" for trait in sorted(self._traits))
+        return f"Network({len(self)} agents, {len(self._weights)} links{traits})"
 
     def mixing_matrix(self) -> torch.Tensor:
-        """``W`` as a dense float64 matrix, for inspection. Solvers never form it for a large graph."""
-        matrix = np.zeros((len(self), len(self)))
-        matrix[self._topology.receivers, self._topology.senders] = self._weights
+        """``W`` as a dense float64 matrix, for inspection; for a changing graph, its mean over time."""
+        matrix = self._topology.matrix(self._weights).toarray()
         return torch.from_numpy(matrix + np.diag(1 - matrix.sum(1)))
+
+    def together(self) -> AbstractContextManager[None]:
+        """A block, such as loading data, whose error in one process is raised in all of them."""
+        return self._transport.together()
 
     def _spectrum(self) -> Spectrum:
         if self._known_spectrum is None:
-            self._known_spectrum = laplacian_spectrum(self._topology, self._weights)
+            self._known_spectrum = laplacian_spectrum(self._schedule)
         return self._known_spectrum
 
     def _open(self, like: torch.Tensor, trigger: Trigger | None) -> Channel:
         """A channel for one run on unknowns like this one."""
+        arguments = (like, self._transport, self._spectrum, trigger, self.seed, self.compress)
+        if self._traits - {"compressed"}:
+            return ImperfectChannel(self._schedule, self.faults, *arguments)
         kind = Channel if trigger is None and self.compress is None else CodedChannel
-        return kind(
-            self._topology,
-            self._weights,
-            self._transport,
-            self._spectrum,
-            like,
-            trigger,
-            self.seed,
-            self.compress,
-        )
+        return kind(self._topology, self._weights, *arguments)
 
 
-def as_network(network: Network | nx.Graph) -> Network:
+def as_network(network: Network | nx.Graph | Sequence[nx.Graph]) -> Network:
     return network if isinstance(network, Network) else Network(network)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph, linalg
 
-from .topology import Topology
+from .schedule import Schedule
 
 _DENSE_AGENTS = 600
 _BAND_ENTRIES = 5e7
@@ -16,7 +16,7 @@ _BAND_ENTRIES = 5e7
 
 class Spectrum(NamedTuple):
     gap: float
-    """The smallest positive eigenvalue, λ₂."""
+    """The smallest positive eigenvalue, λ₂; on a directed graph, the smallest positive real part."""
     radius: float
     """The largest eigenvalue, λₙ; for large graphs an upper bound."""
     degree: float
@@ -30,21 +30,36 @@ class Spectrum(NamedTuple):
         return max(1, math.ceil(math.acosh(max(1 / accuracy, 1)) / rate))
 
 
-def laplacian_spectrum(topology: Topology, weights: np.ndarray) -> Spectrum:
-    count = topology.agents
-    if count == 1:
+def laplacian_spectrum(schedule: Schedule) -> Spectrum:
+    """The gap and the degree of the mean weights, and a radius that holds in every round."""
+    topology, weights = schedule.topology, schedule.weights.mean(0)
+    if topology.agents == 1:
         return Spectrum(1.0, 1.0, 1.0)  # a lone agent is as well mixed as a complete graph
-    degrees = np.bincount(topology.receivers, weights, minlength=count)
-    arcs = (topology.receivers.astype(np.int32), topology.senders.astype(np.int32))
-    laplacian = scipy.sparse.diags_array(degrees) - scipy.sparse.csr_array((weights, arcs), (count, count))
-    if count <= _DENSE_AGENTS:
-        eigenvalues = np.linalg.eigvalsh(laplacian.toarray())
-        gap, radius = eigenvalues[1], eigenvalues[-1]
-    else:
-        # Gershgorin's bound on the edges' Gram matrix.
-        gap, radius = _sparse_gap(laplacian.tocsr()), (degrees[arcs[0]] + degrees[arcs[1]]).max()
+    gap, radius = _extremes(topology.matrix(weights))
+    if schedule.shares is not schedule.weights:
+        gap = min(gap, _extremes(topology.matrix(schedule.shares.mean(0)).T)[0])
+    if schedule.pairwise:
+        radius = 1.0
+    elif len(schedule.weights) > 1:
+        radius = max(_extremes(topology.matrix(turn), with_gap=False)[1] for turn in schedule.weights)
     # Rounded, so that relabelling the agents changes no step size.
-    return Spectrum(*(float(f"{value:.9g}") for value in (gap, radius, degrees.mean())))
+    return Spectrum(*(float(f"{value:.9g}") for value in (gap, radius, weights.sum() / topology.agents)))
+
+
+def _extremes(weights: scipy.sparse.sparray, with_gap: bool = True) -> tuple[float, float]:
+    if weights.shape[0] <= _DENSE_AGENTS:
+        laplacian = np.diag(weights.sum(1)) - weights.toarray()
+        if (laplacian == laplacian.T).all():
+            eigenvalues = np.linalg.eigvalsh(laplacian)
+        else:
+            eigenvalues = np.sort_complex(np.linalg.eigvals(laplacian))
+        return eigenvalues[1].real, abs(eigenvalues).max()
+    # A large directed graph is judged by its symmetric part.
+    weights = (weights + weights.T) / 2
+    degrees, (rows, columns) = weights.sum(1), weights.nonzero()
+    gap = _sparse_gap((scipy.sparse.diags_array(degrees) - weights).tocsr()) if with_gap else 0.0
+    # Gershgorin's bound on the edges' Gram matrix.
+    return gap, (degrees[rows] + degrees[columns]).max(initial=0.0)
 
 
 def _sparse_gap(laplacian: scipy.sparse.csr_array) -> float:

@@ -6,6 +6,7 @@ from numbers import Integral
 
 import networkx as nx
 import numpy as np
+import scipy.sparse
 
 from .._options import some_of
 
@@ -40,6 +41,17 @@ class Topology:
         """The index of each arc's opposite."""
         return self.find(self.senders, self.receivers)
 
+    def matrix(self, values: np.ndarray) -> scipy.sparse.csr_array:
+        """One value for each arc, in its receiver's row and its sender's column."""
+        arcs = (self.receivers.astype(np.int32), self.senders.astype(np.int32))
+        return scipy.sparse.csr_array((values, arcs), (self.agents, self.agents))
+
+    def parts(self, weights: np.ndarray | None = None) -> tuple[int, np.ndarray]:
+        """The number of strongly connected parts and each agent's part, without arcs of weight zero."""
+        used = self.matrix(np.ones(len(self.senders)) if weights is None else weights.copy())
+        used.eliminate_zeros()
+        return scipy.sparse.csgraph.connected_components(used, connection="strong")
+
 
 def agent_nodes(graph: nx.Graph) -> Sequence[Hashable]:
     """Agent ``i`` is node ``i`` if the nodes are 0…N−1, else the ``i``-th of ``graph.nodes``."""
@@ -49,22 +61,48 @@ def agent_nodes(graph: nx.Graph) -> Sequence[Hashable]:
     return tuple(graph)
 
 
-def read_graph(graph: nx.Graph) -> Topology:
-    if not isinstance(graph, nx.Graph):
-        raise TypeError(
-            f"A network needs a networkx graph such as nx.cycle_graph(10), not {type(graph).__name__}."
-        )
-    if not len(graph):
+def read_graph(*graphs: nx.Graph) -> Topology:
+    """A connected graph, or the union of graphs on the same nodes."""
+    for graph in graphs:
+        if not isinstance(graph, nx.Graph):
+            raise TypeError(
+                "A network needs a networkx graph such as nx.cycle_graph(10), or a list of them, "
+                f"not {type(graph).__name__}."
+            )
+    if not graphs or not len(graphs[0]):
         raise ValueError("The graph has no nodes. Add one for each agent.")
-    if not nx.is_connected(graph):
-        parts = sorted(nx.connected_components(graph), key=len, reverse=True)
-        listed = "; ".join(f"{{{some_of([node for node in graph if node in part])}}}" for part in parts[:6])
+    nodes = agent_nodes(graphs[0])
+    for index, graph in enumerate(graphs[1:], 1):
+        if odd := set(nodes) ^ set(graph):
+            raise ValueError(
+                f"Graphs 0 and {index} of the list differ in the nodes {some_of(odd)}. "
+                "Give every graph all nodes, also those without an edge in it."
+            )
+    union = arcs_of(graphs, nodes)
+    _check_connected(union, "The graph" if len(graphs) == 1 else "The union of the graphs")
+    return union
+
+
+def arcs_of(graphs: Sequence[nx.Graph], nodes: Sequence[Hashable]) -> Topology:
+    position, count = {node: i for i, node in enumerate(nodes)}, len(nodes)
+    pairs = ((u, v) for graph in graphs for u, near in graph.adjacency() for v in near if v != u)
+    keys = np.unique(np.fromiter((position[v] * count + position[u] for u, v in pairs), dtype=np.int64))
+    return Topology(nodes, keys // count, keys % count)
+
+
+def _check_connected(topology: Topology, name: str) -> None:
+    count, labels = topology.parts()
+    if count == 1:
+        return
+    largest = np.argsort(-np.bincount(labels), kind="stable")[:6]
+    members = ([topology.nodes[i] for i in np.flatnonzero(labels == part)] for part in largest)
+    listed = "; ".join(f"{{{some_of(part)}}}" for part in members) + "; ..." * (count > 6)
+    if (topology.reverse() < 0).any():
         raise ValueError(
-            f"The graph is disconnected, so its agents cannot agree. Its {len(parts)} parts are "
-            f"{listed}{'; ...' * (len(parts) > 6)}. Add edges that join them."
+            f"{name} is not strongly connected, so some agents never hear of others. Its {count} parts "
+            f"are {listed}. Add arcs until a path leads from each part to every other."
         )
-    nodes = agent_nodes(graph)
-    position = {node: i for i, node in enumerate(nodes)}
-    arcs = (position[v] * len(nodes) + position[u] for u, near in graph.adjacency() for v in near if v != u)
-    keys = np.sort(np.fromiter(arcs, dtype=np.int64))
-    return Topology(nodes, keys // len(nodes), keys % len(nodes))
+    raise ValueError(
+        f"{name} is disconnected, so its agents cannot agree. Its {count} parts are {listed}. "
+        "Add edges that join them."
+    )

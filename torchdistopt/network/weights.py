@@ -16,14 +16,17 @@ _ROUNDING = 2e-3
 
 
 def arc_weights(graph: nx.Graph, topology: Topology, weights: Any) -> np.ndarray:
-    degrees = topology.out_degrees()
+    degrees = np.bincount(topology.receivers, minlength=topology.agents)
+    directed = bool((topology.reverse() < 0).any())
     if isinstance(weights, str):
         check_choice("weights", weights, ("metropolis", "uniform", "edges"))
+        if weights == "metropolis" and directed:
+            return in_degree_weights(topology.receivers)
         if weights == "metropolis":
             return 1 / (1 + np.maximum(degrees[topology.receivers], degrees[topology.senders]))
         if weights == "uniform":
             return np.full(len(topology.senders), 1 / (1 + degrees.max()))
-        return _from_attributes(graph, topology)
+        return _from_attributes(graph, topology, directed)
     if isinstance(weights, Tensor):
         weights = weights.detach().cpu().to_dense().double().numpy()
     if isinstance(weights, Real) or getattr(weights, "ndim", None) == 0:
@@ -35,23 +38,30 @@ def arc_weights(graph: nx.Graph, topology: Topology, weights: Any) -> np.ndarray
                 f"Use at most {1 / degrees.max():.4g}."
             )
         return np.full(len(topology.senders), float(weights))
-    return _from_matrix(topology, weights)
+    return _from_matrix(topology, weights, directed)
 
 
-def _from_attributes(graph: nx.Graph, topology: Topology) -> np.ndarray:
+def in_degree_weights(ends: np.ndarray) -> np.ndarray:
+    """Equal parts for an agent itself and for each arc of which it is this end."""
+    return 1 / (1 + np.bincount(ends)[ends])
+
+
+def _from_attributes(graph: nx.Graph, topology: Topology, directed: bool) -> np.ndarray:
     """Metropolis weights in proportion to the edges' ``weight`` attributes."""
-    if topology.agents == 1:
+    if not len(topology.senders):
         return np.zeros(0)
     adjacency = nx.to_scipy_sparse_array(graph, list(topology.nodes), dtype=float)
-    strengths = np.asarray(adjacency[topology.receivers, topology.senders]).ravel()
+    strengths = np.asarray(adjacency[topology.senders, topology.receivers]).ravel()
     for arc in np.flatnonzero(~(np.isfinite(strengths) & (strengths > 0)))[:1]:
-        edge = (topology.nodes[topology.receivers[arc]], topology.nodes[topology.senders[arc]])
+        edge = (topology.nodes[topology.senders[arc]], topology.nodes[topology.receivers[arc]])
         raise ValueError(f"Edge {edge} has weight {strengths[arc]:g}. Make it positive, or remove the edge.")
     totals = np.bincount(topology.receivers, strengths)
+    if directed:
+        return strengths / (strengths + totals[topology.receivers])
     return strengths / (strengths + np.maximum(totals[topology.receivers], totals[topology.senders]))
 
 
-def _from_matrix(topology: Topology, matrix: Any) -> np.ndarray:
+def _from_matrix(topology: Topology, matrix: Any, directed: bool) -> np.ndarray:
     count, nodes = topology.agents, topology.nodes
     if not scipy.sparse.issparse(matrix):
         try:
@@ -73,22 +83,21 @@ def _from_matrix(topology: Topology, matrix: Any) -> np.ndarray:
         for at in np.flatnonzero(where)[:1]:
             pair = f"agents {nodes[entries.row[at]]!r} and {nodes[entries.col[at]]!r}"
             raise ValueError(f"The weight between {pair} is {entries.data[at]:g}. {cause}")
-    for line, index in (("row", entries.row), ("column", entries.col)):
+    lines = {"row": entries.row} if directed else {"row": entries.row, "column": entries.col}
+    for line, index in lines.items():
         sums = np.bincount(index, entries.data, minlength=count)
         for agent in np.flatnonzero(abs(sums - 1) > _ROUNDING)[:1]:
             raise ValueError(
                 f"The weights do not keep mass: the {line} of agent {nodes[agent]!r} sums to "
-                f"{sums[agent]:g}. Make every row and column sum to 1, or use weights='metropolis'."
+                f"{sums[agent]:g}. Make every {' and '.join(lines)} sum to 1, or use weights='metropolis'."
             )
     values = np.zeros(len(topology.senders))
     values[arcs[arcs >= 0]] = entries.data[arcs >= 0]
-    opposite = values[topology.reverse()]
+    opposite = values if directed else values[topology.reverse()]
     for arc in np.flatnonzero(abs(values - opposite) > _ROUNDING)[:1]:
         pair = f"agents {nodes[topology.receivers[arc]]!r} and {nodes[topology.senders[arc]]!r}"
         raise ValueError(f"The weights between {pair} differ by direction. Use (W + W.T) / 2.")
-    used = scipy.sparse.coo_array((values, (topology.receivers, topology.senders)), shape=(count, count))
-    used.eliminate_zeros()
-    parts, part_of = scipy.sparse.csgraph.connected_components(used)
+    parts, part_of = topology.parts(values)
     if parts > 1:
         apart = nodes[int(np.flatnonzero(part_of != part_of[0])[0])]
         raise ValueError(

@@ -16,6 +16,7 @@ NETWORK_TRAITS = {
     "lossy": "lost messages or sleeping agents",
     "delayed": "delayed messages",
     "directed": "a directed graph",
+    "unbalanced": "weights that do not keep the mean",
     "changing": "a changing graph",
 }
 
