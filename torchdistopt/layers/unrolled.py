@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._options import check_count, check_number
 from .._tensors import is_concrete
 from ..problem.problem import Problem
+from ..solvers import facts
 from ..solvers.result import Result
 from ..solvers.run import Run
 from ..solvers.solver import Solver, full_precision
@@ -96,6 +97,8 @@ class Unrolled(nn.Module):
         if tol is not None:
             check_number("tol", tol, high=1)
         call = (problem, x0, state, self.rounds if rounds is None else rounds, tol)
+        if (transport := self.solver.network._transport).processes > 1:
+            transport.agree({**facts.options(self), "rounds of this call": rounds, "tol of this call": tol})
         with full_precision():
             result = self._run(*call)
             if result.agents.requires_grad and is_concrete(result.agents):

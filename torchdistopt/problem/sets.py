@@ -108,7 +108,14 @@ class Simplex(Set):
             v = v.unflatten(-1, shape)
             ranked = v.sort(axis, descending=True).values
             shifts = (ranked.cumsum(axis) - total) / torch.ones_like(v).cumsum(axis)
-            return (v - shifts.amax(axis, keepdim=True)).clamp(min=0).flatten(2)
+            projected = (v - shifts.amax(axis, keepdim=True)).clamp(min=0)
+            if not projected.requires_grad:
+                return projected.flatten(2)
+            # At a tie, max and clamp would each pick their own face. The derivative keeps to one.
+            face = projected > 0
+            excess = (v * face).sum(axis, keepdim=True) - total
+            on_face = (v - excess / face.sum(axis, keepdim=True).clamp(min=1)) * face
+            return (projected.detach() + (on_face - on_face.detach())).flatten(2)
 
         return project
 
