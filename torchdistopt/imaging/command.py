@@ -1,0 +1,171 @@
+"""What ``torchdistopt deblur`` does once its arguments are parsed."""
+
+import argparse
+import logging
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._extras import require
+from . import files
+from .deblurring import deblur
+from .kernel_files import check_kernel_name, read_kernel, write_kernel
+
+
+class Job(NamedTuple):
+    source: Path
+    target: Path
+    kernel: Path | None
+    comparison: Path | None
+
+
+def run(options: argparse.Namespace) -> int:
+    """Deblur every picture asked for, and return the exit status."""
+    for library in ("tifffile", "imagecodecs"):  # their remarks on a damaged file would bury ours
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    device = _device(options.device)
+    try:
+        kernel = None if options.kernel is None else read_kernel(options.kernel)
+    except ValueError as error:
+        raise ValueError(f"{options.kernel}: {error}") from error
+    jobs, failures = _plan(options), 0
+    for number, job in enumerate(jobs, 1):
+        with warnings.catch_warnings(record=True) as remarks:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                _work(job, kernel, device, options, f"[{number}/{len(jobs)}] " if len(jobs) > 1 else "")
+            except (ValueError, OSError, MemoryError, RuntimeError) as error:
+                failures += 1
+                print(f"error: {job.source}: {_reason(error)}", file=sys.stderr)
+                continue
+        for remark in remarks:
+            print(f"warning: {job.source}: {remark.message}", file=sys.stderr)
+    if len(jobs) > 1 and not options.quiet:
+        print(f"Wrote {len(jobs) - failures} of {len(jobs)} pictures to {options.output}")
+    return int(failures > 0)
+
+
+def _work(
+    job: Job, kernel: np.ndarray | None, device: torch.device, options: argparse.Namespace, count: str
+) -> None:
+    photo = files.read(job.source)
+    if not options.quiet:
+        print(
+            f"{count}{job.source}: {photo.colours.shape[1]}x{photo.colours.shape[0]} on {device}", flush=True
+        )
+    with torch.no_grad():
+        result = deblur(
+            torch.from_numpy(photo.colours.transpose(2, 0, 1).copy()).to(device),
+            kernel,
+            agents=options.agents,
+            noise=options.noise,
+            boundary=options.boundary,
+            strength=options.strength,
+            progress=False if options.quiet else None,
+        )
+    sharp = photo.with_colours(result.image.permute(1, 2, 0).cpu().numpy())
+    files.write(job.target, sharp)
+    if job.kernel:
+        write_kernel(job.kernel, result.kernel.cpu().numpy())
+    if job.comparison:
+        files.write(job.comparison, _side_by_side(photo, sharp))
+    if not options.quiet:
+        height, width = result.kernel.shape
+        outcome = f"undid a {width}x{height} blur" if result.restored else "found no blur to undo"
+        print(
+            f"{count}{job.target}: {outcome if result.restored or result.fits else 'left unchanged'}; "
+            f"noise {result.noise:.4f}, {result.rounds} rounds, {result.bytes:,} bytes"
+        )
+
+
+def _device(name: str | None) -> torch.device:
+    try:
+        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+    except RuntimeError:
+        raise ValueError(f"Unknown device {name!r}. Use cpu, cuda, or cuda:N.") from None
+    if device.type != "cpu":
+        present = torch.accelerator.current_accelerator(check_available=True)
+        if (
+            present is None
+            or present.type != device.type
+            or (device.index or 0) >= torch.accelerator.device_count()
+        ):
+            raise ValueError(f"This machine has no {name} device that torch can use. Pass --device cpu.")
+    return device
+
+
+def _plan(options: argparse.Namespace) -> list[Job]:
+    """The files to read and to write, checked before any work is done."""
+    source, outputs = options.input, (options.output, options.save_kernel, options.compare)
+    if not source.exists():
+        raise ValueError(f"{source} does not exist. Give a picture or a folder.")
+    if source.is_dir():
+        pictures = [
+            p for p in sorted(source.iterdir()) if p.suffix.lower() in files.FORMATS and not p.is_dir()
+        ]
+        jobs = [
+            Job(
+                p,
+                outputs[0] / p.name,
+                *(o and o / f"{p.name}{end}" for o, end in zip(outputs[1:], (".npy", ".png"), strict=True)),
+            )
+            for p in pictures
+            if not p.name.startswith(".")
+        ]
+        if not jobs:
+            raise ValueError(
+                f"{source} holds no pictures. Their names must end in: {', '.join(files.FORMATS)}."
+            )
+    else:
+        jobs = [Job(source, outputs[0] / source.name if outputs[0].is_dir() else outputs[0], *outputs[1:])]
+    inputs = {_identity(path) for path in (options.kernel, *(job.source for job in jobs)) if path}
+    targets = [path for job in jobs for path in job[1:] if path]
+    for path in targets:
+        if _identity(path) in inputs:
+            raise ValueError(f"Writing {path} would overwrite an input. Choose another output.")
+    if len({path.resolve() for path in targets}) < len(targets):
+        raise ValueError("Two of the outputs have the same name. Give each its own.")
+    for job in jobs:
+        files.format_of(job.target)
+        files.format_of(job.comparison or job.target)
+        if job.kernel:
+            check_kernel_name(job.kernel)
+    for folder in {path.parent for path in targets}:
+        try:
+            if source.is_dir():
+                folder.mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise ValueError(f"Cannot write in {folder}: {_reason(error)}. Choose another output.") from error
+    return jobs
+
+
+def _identity(path: Path) -> object:
+    """The same for all names of one file."""
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.absolute()
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error):
+        return "There is not enough memory for this picture. Crop it or scale it down."
+    return getattr(error, "strerror", None) or " ".join(str(error).split())
+
+
+def _side_by_side(before: files.Photo, after: files.Photo) -> files.Photo:
+    draw = require("PIL.ImageDraw", "vision")
+    halves = [photo.opaque().in_rgb() for photo in (before, after)]
+    height, width = before.colours.shape[:2]
+    gap, letters = max(width // 100, 2), max(min(height, width) // 20, 10)
+    divider = np.full((height, gap, 3), 255, np.uint8)
+    sheet = files.Image.fromarray(np.concatenate([halves[0].colours, divider, halves[1].colours], 1))
+    for left, label in ((0, "before"), (width + gap, "after")):
+        corner = (left + letters // 2, letters // 3)
+        draw.Draw(sheet).text(
+            corner, label, "white", font_size=letters, stroke_width=1 + letters // 20, stroke_fill="black"
+        )
+    return files.Photo(np.asarray(sheet), profile=halves[0].profile)

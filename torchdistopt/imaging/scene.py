@@ -1,0 +1,95 @@
+"""A blurred picture as a ``Problem``, and what the solvers on strips have in common."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..network.network import Network
+from ..problem.layout import Layout
+from ..problem.local import LocalProblem
+from ..problem.part import Part
+from ..problem.problem import Problem
+from ..solvers.method import Context
+from ..solvers.solver import Solver
+from .strips import Strips
+
+
+class Scene(Problem):
+    """Find the scene behind ``picture``, ``(batch, channels, height, width)``.
+
+    Args:
+        picture: Each agent reads only its own rows of it.
+        kernel: ``(batch or 1, height, width)``, both odd, if it is known.
+        noise: The standard deviation ``(batch,)`` in the mean of the channels, if it is known.
+        periodic: Whether the blur wraps around the borders.
+    """
+
+    def __init__(
+        self,
+        picture: Tensor,
+        kernel: Tensor | None = None,
+        noise: Tensor | None = None,
+        periodic: bool = False,
+    ) -> None:
+        Part.__init__(self)
+        self.picture, self.kernel, self.noise = picture, kernel, noise
+        self.periodic, self.shape = periodic, tuple(picture.shape[1:])
+        self._seal()
+
+    def assemble(self, strips: Tensor, network: Network) -> Tensor:
+        """The whole picture from ``Result.agents``, in every process."""
+        geometry = self._strips(len(network), network.local_agents)
+        return network._transport.reduce(geometry.join(strips.transpose(0, 1)), "sum")
+
+    def shared(self, network: Network) -> Tensor:
+        """The blurred picture, each row as its owner has it."""
+        strips = self._strips(len(network), network.local_agents).deal(self.picture)
+        return self.assemble(strips.transpose(0, 1), network)
+
+    def _strips(self, agents: int, local: Sequence[int]) -> Strips:
+        height, width = (1, 1) if self.kernel is None or self.periodic else self.kernel.shape[1:]
+        size, margin = (self.shape[1], self.shape[2]), (height // 2, width // 2)
+        return Strips(agents, local, size, margin, self.periodic, self.picture.device)
+
+    def _traits(self) -> set[str]:
+        return {"a picture"}
+
+    def _bind(
+        self, nodes: Sequence[Hashable], local: Sequence[int], x0: Tensor | None = None
+    ) -> "LocalScene":
+        strips, (batch, channels) = self._strips(len(nodes), local), self.picture.shape[:2]
+        shape = (channels, strips.rows, strips.columns)
+        return LocalScene(
+            self, strips, Layout(nodes, local, (batch,), shape, self.picture.dtype, strips.device)
+        )
+
+
+class LocalScene(LocalProblem):
+    """A scene as the agents of one process hold it."""
+
+    def __init__(self, scene: Scene, strips: Strips, layout: Layout) -> None:
+        super().__init__((), (), layout)
+        self.scene, self.strips = scene, strips
+
+
+class StripSolver(Solver):
+    """A solver in which each agent starts from its strip of the picture."""
+
+    handles = frozenset({"a picture", "triggers"})
+
+    def _first_point(self, x0: Any, problem: Any) -> Tensor:
+        strips, topology = problem.strips, self.network._topology
+        upper = np.arange(strips.agents if strips.periodic and strips.agents > 1 else strips.agents - 1)
+        for agent in upper[topology.find(upper, (upper + 1) % strips.agents) < 0][:1]:
+            raise ValueError(
+                f"Agents {agent} and {(agent + 1) % strips.agents} hold strips that touch, but have no link. "
+                f"Use a graph that contains nx.{'cycle' if strips.periodic else 'path'}_graph({strips.agents})."
+            )
+        return strips.deal(problem.scene.picture).flatten(2)
+
+
+def held(run: Context) -> LocalScene:
+    assert isinstance(run.problem, LocalScene)
+    return run.problem
