@@ -17,6 +17,8 @@ from ..problem.layout import Layout
 from ..problem.local import LocalProblem
 from ..problem.part import as_tensor
 from ..problem.problem import Problem
+from .checkpoints import Checkpoint
+from .facts import run_facts
 from .fused import Fused, fusion_obstacle
 from .method import Method
 from .result import Result
@@ -37,6 +39,7 @@ class Solver(nn.Module, Method):
         trigger: An event trigger, by which agents skip broadcasts.
         history: ``True`` records every step in ``Result.history``, and a number ``n`` every n-th.
         progress: Show a progress bar. By default, long runs on a terminal do.
+        checkpoint: A ``Checkpoint``, to save the run as it goes and resume it after a restart.
         strict: ``False`` runs the method on a network outside its guarantee, to study the failure.
     """
 
@@ -60,6 +63,7 @@ class Solver(nn.Module, Method):
         trigger: Trigger | None = None,
         history: bool | int = False,
         progress: bool | None = None,
+        checkpoint: Checkpoint | None = None,
         strict: bool = True,
         **tunables: Scalar | None,
     ) -> None:
@@ -76,9 +80,11 @@ class Solver(nn.Module, Method):
             check_count("history", history)
         if not isinstance(trigger, Trigger | None):
             raise TypeError(f"trigger must be a trigger such as tdo.RelativeTrigger(), not {trigger!r}.")
+        if not isinstance(checkpoint, Checkpoint | None):
+            raise TypeError(f"checkpoint must be tdo.Checkpoint(directory), not {checkpoint!r}.")
         self.network, self.tol, self.trigger = as_network(network), tol, trigger
         self.max_rounds = self.default_rounds if max_rounds is None else int(max_rounds)
-        self.history, self.progress, self.strict = history, progress, strict
+        self.history, self.progress, self.checkpoint, self.strict = history, progress, checkpoint, strict
         for name, limits in self.tunable.items():
             if (value := tunables.get(name)) is not None:
                 check_number(name, value, high=limits.high)
@@ -95,9 +101,12 @@ class Solver(nn.Module, Method):
         """
         with full_precision():
             run = self._start(problem, x0, state)
+            rounds = self.max_rounds
+            if self.checkpoint is not None:
+                rounds = self.checkpoint._attach(run, self, problem)
             if self._compile_options is not None:
                 run.driver = Fused(run, self._compile_options)
-            return run.loop(self.max_rounds, self._tol(run), int(self.history), self.progress)
+            return run.loop(rounds, self._tol(run), int(self.history), self.progress)
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
         """Fuse every ten steps into one kernel, built on the first call and for each new shape.
@@ -154,8 +163,8 @@ class Solver(nn.Module, Method):
             layout = local.layout
             saved = None if state is None else import_state(state, name, layout)
             start = saved["start"] if saved else self._first_point(x0, local)
-        facts = {"batch shape": layout.batch_shape, "shape": layout.shape, "dtype": layout.dtype}
-        transport.agree({"solver": name, "tol": self.tol, "max_rounds": self.max_rounds, **facts})
+        if transport.processes > 1:
+            transport.agree(run_facts(self, problem, layout, saved))
         tracked = self._track(problem, local, [start, *parameters])
         run = Run(self, local, self.network._open(start, self.trigger), start)
         run.untracked = not tracked
