@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._checksum import checksum
 from ..._options import check_count
-from ..._tensors import probes, tree_map
+from ..._tensors import norm, probes, tree_map
 from ...problem.problem import Problem
 from ..facts import run_facts
 from ..run import Run
@@ -43,12 +43,18 @@ class Checkpoint:
         network, layout, name = run.network, run.problem.layout, type(solver).__name__
         files, first = Files(Path(self.directory), network.transport), network.round
         end = first + solver.max_rounds
-        identity = _identity(run, solver, problem)
         stored = files.latest()
         with network.transport.together():
+            identity = _identity(run, solver, problem)
             if stored is not None:
                 self._check_belongs(stored, identity, end)
-                _resume(run, import_state(stored["state"], name, layout), solver.tol is not None)
+        if stored is not None:
+            if solver.tol is not None:
+                run.monitor.scales()  # now, because the saved counts include its reduction
+            progress = import_state(stored["state"], name, layout)
+            run.restore(progress["now"])
+            run._frozen, run.codes, run.values = progress["frozen"], progress["codes"], progress["values"]
+            run.cache.clear()
         files.discard_after(network.round)
         saved = network.round
 
@@ -88,14 +94,15 @@ class Checkpoint:
             )
 
 
-def _resume(run: Run, progress: dict[str, Any], tested: bool) -> None:
-    run.restore(progress["now"])
-    run._frozen, run.codes, run.values = progress["frozen"], progress["codes"], progress["values"]
-    run.cache.clear()
-
-
 def _identity(run: Run, solver: Any, problem: Problem) -> dict[str, Any]:
     """What tells this run from another. Only ``max_rounds`` may change at a restart."""
+    probe = _probe(run, problem)
+    inputs = [probe, run.start, *problem._tensors(), *solver.parameters(), *run.values.values()]
+    if torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs):
+        raise ValueError(
+            "Gradients cannot reach the rounds before a checkpoint. "
+            "Call the solver under torch.no_grad(), or leave out checkpoint."
+        )
     facts = run_facts(solver, problem, run.problem.layout)
     del facts["option max_rounds"]
     network = solver.network
@@ -108,23 +115,19 @@ def _identity(run: Run, solver: Any, problem: Problem) -> dict[str, Any]:
     }
     return {
         "facts": facts | {name: checksum(part) for name, part in parts.items()},
-        "probe": _probe(run, problem),
+        "probe": probe,
     }
 
 
-@torch.no_grad()
 def _probe(run: Run, problem: Problem) -> Tensor:
     """The user's functions at a fixed point near the start, since code has no checksum."""
-    local, x = run.problem, run.start + probes(1, run.start)[:, 0].abs() / 16
     if not problem._has_functions() or "sampled" in problem._traits():
         return torch.zeros(0)
-    values = [local.gradient(x), local.prox(x, 1.0), *([local.constraints(x)] if local.constraints else [])]
-    return torch.cat([run.monitor.sketch(v) if v.shape == x.shape else v for v in values], -1).cpu()
+    values = run.problem.samples(run.start + probes(1, run.start)[:, 0].abs() / 16)
+    return torch.cat([norm(value) for value in values], -1).cpu()
 
 
 def _close(old: Tensor, new: Tensor) -> bool:
     """Equal up to the rounding of another machine."""
-    old, new = (t.nan_to_num(0.0, 0.0, 0.0) for t in (old, new))
-    return old.shape == new.shape and bool(
-        (old - new).norm() <= 1e3 * torch.finfo(new.dtype).eps * new.norm()
-    )
+    rounding = 1e3 * torch.finfo(new.dtype).eps
+    return old.shape == new.shape and torch.allclose(old, new, rtol=rounding, atol=0, equal_nan=True)
