@@ -1,0 +1,5 @@
+"""The continuous-time primal-dual flow, with event-triggered communication."""
+
+from .flow import PrimalDualFlow
+
+__all__ = ["PrimalDualFlow"]

@@ -1,0 +1,112 @@
+"""When an agent of the flow broadcasts, and the record of when it did."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._options import check_number
+from ..._tensors import Scalar, is_concrete, norm, positive_or
+from ...network.channel import Channel
+from ...network.spectrum import Spectrum
+from ...network.triggers import Occasion, Trigger
+from .gains import unit_coupling
+
+Log = dict[str, Tensor]
+
+_FORGETTING = 0.25
+_SPARE_SLOTS = 64
+
+
+class ThresholdTrigger(Trigger):
+    r"""Send when $\lVert e \rVert^2 \ge \gamma\,\theta^2$, where $\theta$ is a variable of the flow."""
+
+    def __init__(
+        self, gamma: float | None, omega: float | None, decay: float | None, alpha: float | None
+    ) -> None:
+        super().__init__(gamma)
+        for name, value in {"omega": omega, "decay": decay, "alpha": alpha}.items():
+            if value is not None:
+                check_number(name, value)
+                if omega is None or decay is None:
+                    raise ValueError(f"{name} belongs to the paper's threshold. Give both omega and decay.")
+        self.omega, self.decay, self.alpha = omega, decay, alpha
+
+    def in_use(self, communication: str, given: Trigger | None) -> Trigger | None:
+        """The trigger for the channel: this one, the user's own, or none."""
+        described = self.gamma is not None or self.omega is not None
+        if described and (given is not None or communication == "continuous"):
+            other = "trigger" if given is not None else "communication='continuous'"
+            raise ValueError(
+                f"gamma, omega and decay describe the flow's trigger. Give either them or {other}."
+            )
+        if given is not None and communication != "sampled":
+            raise ValueError("A trigger of your own is tested on the grid. Use communication='sampled'.")
+        if communication == "continuous":
+            return None
+        if communication == "exact" and self.gamma == 0:
+            raise ValueError("With gamma=0 exact triggers fire without end. Use communication='continuous'.")
+        return self if given is None else given
+
+    def first(self, velocity: Tensor, network: Channel) -> Tensor:
+        """θ at the start."""
+        speed = norm(velocity)
+        if self.omega is None:
+            return (_FORGETTING * network.mean(speed)).expand_as(speed)
+        rho, arcs = unit_coupling(network), network.given_arcs
+        alpha = 0.26 * rho * network.spectrum.radius if self.alpha is None else self.alpha
+        weight = alpha + arcs.total((rho * arcs.weights).square())
+        return (self.omega / positive_or(weight, 1.0)).sqrt().expand_as(speed)
+
+    def rate(self, threshold: Tensor, velocity: Tensor) -> Tensor:
+        """The derivative of θ."""
+        if self.decay is None:
+            return _FORGETTING * (norm(velocity) - threshold)
+        return -self.decay / 2 * threshold
+
+    def auto_gamma(self, spectrum: Spectrum) -> float:
+        return 1.0
+
+    def compare(self, occasion: Occasion, gamma: Scalar) -> tuple[Tensor, Tensor]:
+        return staleness(occasion.values, occasion.last, occasion.memory["threshold"], gamma)
+
+
+def staleness(
+    values: Sequence[Tensor], last: Sequence[Tensor], threshold: Tensor, gamma: Scalar
+) -> tuple[Tensor, Tensor]:
+    """Each agent's squared error, and its limit. Rounding errors alone never reach the limit."""
+    x, precision = values[0], torch.finfo(values[0].dtype)
+    error = norm(x - last[0][: len(x)])
+    if len(values) > 1:
+        error = error + norm(values[1] - last[1][: len(x)])
+    floor = (4 * precision.eps * norm(x.detach())).square() + precision.tiny
+    return error.square(), gamma * (threshold.square() + floor)
+
+
+def first_log(x: Tensor, with_instants: bool) -> Log:
+    never = torch.full_like(x[..., :1], torch.inf)
+    log = {"silence": never, "smallest gap": never}
+    if with_instants:
+        log |= {"instants": x[..., :0].detach(), "count": torch.zeros_like(never, dtype=torch.int64)}
+    return log
+
+
+def logged(log: Log, sent: Tensor, time: Tensor, span: Scalar, iteration: int) -> Log:
+    """The log after the agents that ``sent`` did so at ``time``, and ``span`` has passed."""
+    gaps = torch.where(sent, torch.minimum(log["smallest gap"], log["silence"]), log["smallest gap"])
+    updated = {"silence": log["silence"].masked_fill(sent, 0) + span, "smallest gap": gaps}
+    if "instants" not in log:
+        return updated
+    instants, count = log["instants"], log["count"]
+    if iteration % _SPARE_SLOTS == 0:
+        slots = (int(count.max()) if is_concrete(count) else iteration) + _SPARE_SLOTS
+        instants = torch.nn.functional.pad(instants, (0, slots - instants.shape[-1]))
+    return updated | {"instants": instants.scatter(-1, count, time.expand_as(gaps)), "count": count + sent}
+
+
+def instants_of(log: Log) -> Tensor:
+    """Each agent's trigger instants, filled up with NaN."""
+    instants, count = log["instants"], log["count"]
+    if is_concrete(count):
+        instants = instants[..., : int(count.max())]
+    return instants.masked_fill(torch.arange(instants.shape[-1], device=count.device) >= count, torch.nan)
