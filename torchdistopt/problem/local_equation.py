@@ -71,11 +71,20 @@ class LocalEquation(Smooth):
         """What a solver works out from the blocks alone, once for a run."""
 
     def locate(self, add_up: Callable[[Tensor], Tensor]) -> None:
-        if not self.located:
-            for blocks in self.blocks.values():
-                blocks.locate(self.layout, add_up)
-            check_fit(self.form, {name: b.shape for name, b in self.blocks.items()}, self.layout.shape, {})
-            self.located = True
+        for blocks in self.blocks.values():
+            blocks.locate(self.layout, add_up)
+        check_fit(self.form, {name: b.shape for name, b in self.blocks.items()}, self.layout.shape, {})
+        self.located = True
+
+    def facts(self) -> dict[str, str]:
+        """What must be equal in all processes."""
+        facts = {"equation": self.form}
+        for name, blocks in self.blocks.items():
+            side = "rows" if blocks.by_rows else "columns"
+            facts[f"split of {name}"] = f"{side} of {blocks.own.shape[-1]} entries"
+            facts[f"batch size of {name}"] = str(blocks.own.shape[1])
+            facts[f"knowledge of all sizes in {name}"] = str(len(blocks.lengths) == len(self.layout.nodes))
+        return facts
 
     def value(self, x: Tensor) -> NoReturn:
         raise TypeError("No agent can evaluate a MatrixEquation's residual alone. Use tdo.solve.")

@@ -17,7 +17,9 @@ def unlocated_equation(problem: LocalProblem) -> LocalEquation:
 def equation_of(run: Context) -> LocalEquation:
     """The agents' blocks, each with its place in the whole."""
     equation = unlocated_equation(run.problem)
-    equation.locate(run.network.sum)
+    if not equation.located:
+        run.network.transport.agree(equation.facts())
+        equation.locate(run.network.sum)
     return equation
 
 

@@ -16,7 +16,7 @@ from ..stopping import Evidence, Monitor
 from . import passes
 from .blocks import equation_of, with_cost
 from .gossip_monitor import GossipMonitor
-from .heard import HeardCost, sketch
+from .heard import BoundedCost, sketch
 from .passes import Passes
 
 
@@ -116,7 +116,7 @@ class EquationGossip(Solver):
         """ADMM's view of the run, in which each agent's cost is its share of what it has heard."""
         plan = Passes(run)
         if "admm" not in run.cache:
-            cost = HeardCost(plan.heard(state, plan.end), run.network.agents)
+            cost = BoundedCost(plan.heard(state, plan.end), run.network.agents)
             run.cache["admm"] = Context(with_cost(run.problem, cost), run.network)
         inner: Context = run.cache["admm"]
         inner.iteration, inner.values = run.iteration - plan.end, state.admm.get("values", {})

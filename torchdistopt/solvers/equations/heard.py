@@ -63,12 +63,16 @@ class HeardCost(Smooth):
     def gradient(self, x: Tensor) -> Tensor:
         return self.share * self.heard.adjoint().apply(self._residual(x)).flatten(2)
 
+    def _residual(self, x: Tensor) -> Tensor:
+        return self.heard.apply(x.unflatten(-1, (self.heard.A.shape[-1], -1))) - self.heard.C
+
+
+class BoundedCost(HeardCost):
+    """The same, with a model of its Hessian that ADMM can afford."""
+
     def hessian_parts(self, x: Tensor) -> tuple[Tensor, float] | None:
         """For a large unknown, a bound that is exact in ``A``. A small one gets the Hessian itself."""
         form, A, B, _ = self.heard
         if form != "AXB" or x.shape[-1] <= DENSE_WIDTH:
             return None
         return self.share**0.5 * torch.linalg.svdvals(finite(B))[..., :1, None] * A, 0.0
-
-    def _residual(self, x: Tensor) -> Tensor:
-        return self.heard.apply(x.unflatten(-1, (self.heard.A.shape[-1], -1))) - self.heard.C
