@@ -172,13 +172,11 @@ def equation(output, quick):
     feasible = tdo.PrimalDualFlow(RING, history=True, **budget)(example())
     print_solutions(printed, feasible)
 
-    step, rounds = 0.002, 20 if quick else 10_000
+    step, rounds = 0.004, 20 if quick else 5000
     paper = {"scaled": False, "send_dual": True, "omega": 12.0, "decay": 1.0, "step": step}
     as_printed = tdo.PrimalDualFlow(RING, tol=None, max_rounds=rounds, history=True, **paper)(example())
-    print(
-        f"\nThe printed flow and threshold on the feasible form, to t = {step * rounds:g}: error "
-        f"{as_printed.history.error(SOLUTION)[-1]:.1e}, {as_printed.broadcasts.double().mean():.0f} broadcasts"
-    )
+    error, sent = as_printed.history.error(SOLUTION)[-1], as_printed.broadcasts.double().mean()
+    print(f"\nThe printed flow, to t = {step * rounds:g}: error {error:.1e}, {sent:.0f} broadcasts")
     figure, axes = plt.subplots(2, 4, figsize=(16, 7), layout="constrained")
     draw(axes[0], "the printed flow, ω = 12, ς = 1", as_printed, step, lambda t: 12 * torch.exp(-t))
     draw(axes[1], "the default flow", feasible, feasible.info["step"], None)
@@ -200,6 +198,10 @@ def main(arguments=None):
     with warnings.catch_warnings(action="ignore", category=tdo.ConvergenceWarning):  # the tables show it
         if options.only != "deblurring":
             equation(options.output, options.quick)
+        if options.only != "equation":
+            from flow_deblurring import deblurring  # it alone needs Pillow and scikit-image
+
+            deblurring(options.output, options.quick)
     print(f"\nSaved the figures in {options.output}")
 
 

@@ -192,11 +192,9 @@ class PrimalDualFlow(Solver):
         return field.evidence(Point(*state[:4]), state.pull)
 
     def can_resume(self, state: State, run: Context) -> bool:
-        problem = run.problem
-        count = problem.constraints.count if problem.constraints else 0
-        widths = (state.gains["rows"].shape[-1], state.multipliers.shape[-1])
-        varying = "direction" in state.gains
-        return widths == (count, multiplier_count(problem)) and varying != problem.constant_hessian
+        return state.multipliers.shape[-1] == multiplier_count(run.problem) and gains.suit(
+            state.gains, state.x, run
+        )
 
     def report(self, state: State, run: Context) -> dict[str, Any]:
         batch = run.problem.layout.batch_shape

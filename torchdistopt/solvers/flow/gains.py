@@ -54,6 +54,18 @@ def first(x: Tensor, run: Context) -> Gains:
     return gains | {"slopes": torch.zeros_like(gains["rows"]), "direction": probes(1, x)[:, 0].expand_as(x)}
 
 
+def suit(gains: Gains, x: Tensor, run: Context) -> bool:
+    """Whether saved gains serve this problem. A constant curvature is never measured again."""
+    problem = run.problem
+    count = problem.constraints.count if problem.constraints else 0
+    if gains["rows"].shape[-1] != count or problem.constant_hessian == ("direction" in gains):
+        return False
+    if not problem.constant_hessian or not is_concrete(x):
+        return True
+    now, then = problem.curvature(x)[1], gains["curvature"]
+    return bool((run.network.max(torch.maximum(now - 2 * then, then - 2 * now)) <= 0).all())
+
+
 def updated(gains: Gains, point: Point, pull: Tensor, run: Context) -> Gains:
     """The gains for this step. Most steps keep them: they change quickly only at first."""
     if run.iteration in _REVIEWS:
