@@ -1,5 +1,16 @@
 """Deblurring, with the picture dealt out to agents in strips."""
 
-from .deblurring import BlurWarning, Deblurred, deblur
+import importlib
+from typing import Any
 
-__all__ = ["BlurWarning", "Deblurred", "deblur"]
+from .deblurring import Deblurred, deblur
+from .learned import LearnedDeblur
+from .survey import BlurWarning
+
+__all__ = ["BlurWarning", "Deblurred", "LearnedDeblur", "deblur"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "DeblurModule":  # it needs Lightning
+        return importlib.import_module(".lightning", __name__).DeblurModule
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._tensors import is_concrete
+
 
 def transfer(kernel: Tensor, size: tuple[int, int]) -> Tensor:
     """The ``rfft2`` of kernels whose centre, at ``shape // 2``, is moved to the origin."""
@@ -45,3 +47,14 @@ def deviation(kernel: Tensor) -> Tensor:
     """The standard deviation of one-dimensional kernels, in pixels."""
     position = offsets(kernel.shape[-1], kernel)
     return (kernel @ position.square() - (kernel @ position).square()).clamp(min=0).sqrt()
+
+
+def compact(kernels: Tensor) -> Tensor:
+    """The product of symmetric kernels ``(batch, 2, taps)`` without their faint tails, for a thin halo."""
+    tail = kernels.cumsum(-1)
+    kernels = F.normalize(kernels * (tail.minimum(tail.flip(-1)) > 0.002), p=1, dim=-1)
+    if not is_concrete(kernels):
+        return outer(*kernels.unbind(1))
+    middle = kernels.shape[-1] // 2
+    radii = ((kernels > 0) * offsets(kernels.shape[-1], kernels).abs()).amax((0, 2)).int().tolist()
+    return outer(*(kernels[:, axis, middle - r : middle + r + 1] for axis, r in enumerate(radii)))

@@ -1,6 +1,6 @@
 """``deblur``: a survey of the picture, then its restoration."""
 
-import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,21 +14,16 @@ from .._tensors import is_concrete
 from ..network.network import Network, as_network
 from ..network.triggers import Trigger
 from ..solvers.result import Result
-from .blur import offsets, outer
 from .inputs import Pictures, as_kernel, as_noise, as_pictures, check_range
 from .priors import TotalVariation
 from .restoration import Restoration
 from .scene import Scene
-from .strips import chain, cut_rows
-from .survey import SMALLEST, Survey
+from .strips import chain
+from .survey import Findings, survey
 
-_USUAL_NOISE = 0.01
+_TOLERANCE = 0.03
 # The kernel's own error acts as noise, the more so if it is an estimate.
 _LEAST_NOISE = {"given": 5e-4, "estimated": 0.0015, "blind": 0.003}
-
-
-class BlurWarning(UserWarning):
-    """A picture's blur does not fit the model."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,104 +90,50 @@ def deblur(
     check_choice("boundary", boundary, ("open", "periodic"))
     check_number("strength", strength)
     check_count("max_rounds", max_rounds)
-    periodic, prior = boundary == "periodic", TotalVariation(float(strength))
-    if not isinstance(agents, Network | nx.Graph):
+    periodic, network = boundary == "periodic", None
+    if isinstance(agents, Network | nx.Graph):
+        network = as_network(agents)
+    else:
         check_count("agents", agents)
-    network = as_network(agents) if isinstance(agents, Network | nx.Graph) else None
-    with (network or Network(nx.path_graph(1)))._transport.together():
+    with network._transport.together() if network else nullcontext():
         pictures = as_pictures(image)
         values, height = pictures.values, pictures.values.shape[-2]
         taps = None if kernel is None else as_kernel(kernel, pictures)
         level = None if noise is None else as_noise(noise, pictures)
-        if network is None:
-            depth = Survey.taps(values.shape) if taps is None else taps.shape[1]
-            network = chain(min(agents, max(height // max(depth - 1, 1), 1)), periodic)  # type: ignore[type-var]
-        if len(network) > height:
-            raise ValueError(f"{len(network)} agents cannot share {height} rows. Use fewer agents.")
-        cuts = cut_rows(height, len(network))
-        for agent in network.local_agents:
-            check_range(values[..., cuts[agent] : cuts[agent + 1], :])
-    solver = Restoration(network, prior, tol=0.03, max_rounds=max_rounds, trigger=trigger, progress=progress)
+        network = network or chain(min(agents, height), periodic)  # type: ignore[type-var, arg-type]
+        check_range(values, network)
+    options = {"tol": _TOLERANCE, "max_rounds": max_rounds, "trigger": trigger, "progress": progress}
+    solver = Restoration(network, TotalVariation(float(strength)), **options)
 
+    found = survey(network, values, taps, level)
     floor = _LEAST_NOISE["blind" if kernel is None else "estimated" if noise is None else "given"]
-    taps, level, restored, fits, runs = _survey(network, values, taps, level)
-    scene = Scene(values, taps, level.clamp(min=floor), periodic)
-    sharp = None
-    if not is_concrete(restored) or restored.any():
-        runs.append(solver(scene))
-        sharp = scene.assemble(runs[-1].agents, network)
-    if sharp is None or not is_concrete(restored) or not restored.all():
-        unchanged = scene.shared(network).clamp(0, 1)
-        sharp = unchanged if sharp is None else torch.where(restored.view(-1, 1, 1, 1), sharp, unchanged)
-    return _report(pictures, sharp, taps, level, restored, fits, runs, len(network.local_agents))
-
-
-def _survey(
-    network: Network, values: Tensor, kernel: Tensor | None, noise: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor, Tensor, list[Result]]:
-    """The kernel, the noise, which items to restore, which fit the model, and the run that found out."""
-    everywhere = torch.ones(len(values), dtype=torch.bool, device=values.device)
-    if kernel is not None and noise is not None:
-        return kernel, noise, everywhere, everywhere, []
-    if min(values.shape[-2:]) < SMALLEST:
-        noise = values.new_full((len(values),), _USUAL_NOISE) if noise is None else noise
-        if kernel is not None:
-            return kernel, noise, everywhere, everywhere, []
-        _warn(
-            ~everywhere, f"A side under {SMALLEST} pixels is too short to show the blur", "Give the kernel."
-        )
-        return values.new_ones(1, 1, 1), noise, ~everywhere, ~everywhere, []
-    run = Survey(network)(Scene(values.detach().mean(1, keepdim=True), kernel, noise))
-    found = run.info
-    if kernel is not None:
-        _warn(found["fits"], "The picture does not show this kernel's blur", "Check its size and direction.")
-        return kernel, found["noise"], everywhere, found["fits"], [run]
-    _warn(
-        found["fits"],
-        "The blur is not separable (camera shake or slanted motion?), so the picture is left as it is",
-        "Give the kernel to undo it.",
-    )
-    return _compact(found["kernels"]), found["noise"], found["free"].any(-1), found["fits"], [run]
-
-
-def _compact(kernels: Tensor) -> Tensor:
-    """The product of symmetric kernels ``(batch, 2, taps)`` without their faint tails, for a thin halo."""
-    tail = kernels.cumsum(-1)
-    kernels = F.normalize(kernels * (tail.minimum(tail.flip(-1)) > 0.002), p=1, dim=-1)
-    if not is_concrete(kernels):
-        return outer(*kernels.unbind(1))
-    middle = kernels.shape[-1] // 2
-    radii = ((kernels > 0) * offsets(kernels.shape[-1], kernels).abs()).amax((0, 2)).int().tolist()
-    return outer(*(kernels[:, axis, middle - r : middle + r + 1] for axis, r in enumerate(radii)))
-
-
-def _warn(fine: Tensor, cause: str, remedy: str) -> None:
-    if is_concrete(fine) and not fine.all():
-        which = f" (batch items {(~fine).nonzero()[:, 0].tolist()})" if len(fine) > 1 else ""
-        warnings.warn(f"{cause}{which}. {remedy}", BlurWarning, stacklevel=4)
+    scene, concrete = Scene(values, found.kernel, found.noise.clamp(min=floor), periodic), is_concrete(values)
+    if concrete and not found.restore.any():
+        return _report(pictures, scene.shared(network).clamp(0, 1), found, found.runs, network)
+    if not isinstance(agents, Network | nx.Graph) and len(network) > (most := solver.most_agents(scene)):
+        solver.network = chain(most, periodic)
+    run = solver(scene)
+    sharp = scene.assemble(run.agents, solver.network)
+    if not (concrete and found.restore.all()):
+        sharp = torch.where(found.restore.view(-1, 1, 1, 1), sharp, scene.shared(network).clamp(0, 1))
+    return _report(pictures, sharp, found, [*found.runs, run], network)
 
 
 def _report(
-    pictures: Pictures,
-    sharp: Tensor,
-    kernel: Tensor,
-    noise: Tensor,
-    restored: Tensor,
-    fits: Tensor,
-    runs: list[Result],
-    agents: int,
+    pictures: Pictures, sharp: Tensor, found: Findings, runs: list[Result], network: Network
 ) -> Deblurred:
     def each(value: Tensor) -> Tensor:
         return value.expand(len(sharp), *value.shape[1:]).reshape((*pictures.batch_shape, *value.shape[1:]))
 
-    zero = torch.zeros_like(restored, dtype=torch.int64)
+    zero, agents = torch.zeros_like(found.fits, dtype=torch.int64), len(network.local_agents)
+    broadcasts = [F.pad(run.broadcasts, (0, agents - run.broadcasts.shape[1])) for run in runs]
     return Deblurred(
         image=pictures.as_given(sharp),
-        kernel=each(kernel),
-        noise=each(noise * sharp.shape[1] ** 0.5),
-        restored=each(restored),
-        fits=each(fits),
+        kernel=each(found.kernel),
+        noise=each(found.noise * sharp.shape[1] ** 0.5),
+        restored=each(found.restore),
+        fits=each(found.fits),
         rounds=each(sum((run.rounds for run in runs), zero)),
-        broadcasts=each(sum((run.broadcasts for run in runs), zero[:, None].expand(-1, agents))),
+        broadcasts=each(sum(broadcasts, zero[:, None].expand(-1, agents))),
         bytes=each(sum((run.bytes for run in runs), zero)),
     )

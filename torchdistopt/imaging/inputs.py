@@ -9,7 +9,9 @@ from torch import Tensor
 
 from .._options import check_number
 from .._tensors import is_concrete
+from ..network.network import Network
 from ..problem.part import as_tensor
+from .strips import cut_rows
 
 MAX_PIXELS = 200_000_000
 """The largest picture, which is above what cameras make."""
@@ -57,14 +59,17 @@ def as_pictures(image: Any) -> Pictures:
     return Pictures(values.reshape(-1, *values.shape[-3:]), tuple(values.shape[:-3]), as_given)
 
 
-def check_range(values: Tensor) -> None:
-    if not is_concrete(values):
-        return
-    low, high = (float(end) for end in values.detach().aminmax())
-    if not -1 < low <= high < 2:  # noise may overshoot
-        raise ValueError(
-            f"image has values from {low:g} to {high:g}. Make them finite, and scale them to [0, 1]."
-        )
+def check_range(values: Tensor, network: Network) -> None:
+    """Look at the rows of this process's agents."""
+    if len(network) > values.shape[-2]:
+        raise ValueError(f"{len(network)} agents cannot share {values.shape[-2]} rows. Use fewer agents.")
+    cuts = cut_rows(values.shape[-2], len(network))
+    for agent in network.local_agents if is_concrete(values) else ():
+        low, high = (float(end) for end in values[..., cuts[agent] : cuts[agent + 1], :].detach().aminmax())
+        if not -1 < low <= high < 2:  # noise may overshoot
+            raise ValueError(
+                f"image has values from {low:g} to {high:g}. Make them finite, and scale them to [0, 1]."
+            )
 
 
 def as_kernel(kernel: Any, pictures: Pictures) -> Tensor:
@@ -78,7 +83,8 @@ def as_kernel(kernel: Any, pictures: Pictures) -> Tensor:
     (height, width), (rows, columns) = taps.shape[-2:], like.shape[-2:]
     if height > rows or width > columns:
         raise ValueError(
-            f"The picture, {columns}x{rows}, is too small for the kernel, {width}x{height}. Use a smaller kernel."
+            f"The picture, {columns}x{rows}, is too small for the kernel, {width}x{height}. "
+            "Use a smaller kernel."
         )
     taps = taps.to(like).reshape(-1, height, width)
     total = taps.sum((-2, -1), keepdim=True)
@@ -97,6 +103,7 @@ def as_noise(noise: Any, pictures: Pictures) -> Tensor:
     level = torch.as_tensor(noise, device=like.device, dtype=like.dtype)
     if level.numel() > 1 and level.shape != pictures.batch_shape:
         raise ValueError(
-            f"noise has shape {tuple(level.shape)}. Give one number, or one for each item {pictures.batch_shape}."
+            f"noise has shape {tuple(level.shape)}. "
+            f"Give one number, or one for each item of the batch {pictures.batch_shape}."
         )
     return level.flatten().expand(len(like)) / like.shape[1] ** 0.5

@@ -17,7 +17,7 @@ from torch import Tensor
 from .._tensors import positive_or
 from .blur import laplacian_symbol, offsets, outer, transfer
 
-T = dict(cg=4, s=2.0, soft=0.2, anchor=0.02, firm=0.5, passes=16, warm=3, sym=True, floor=0.003, v0=1e-5)
+_GRADIENT_STEPS = 4
 
 
 class Belief(NamedTuple):
@@ -51,11 +51,12 @@ def expect(
         return torch.fft.irfft2(spectrum, s=shape)
 
     def energy(x: Tensor) -> Tensor:
-        return sum(slope.square() for slope in _gradient(x))  # type: ignore[return-value]
+        down, across = _gradient(x)
+        return torch.addcmul(down * down, across, across)
 
     blur, rough = transfer(outer(*kernels.unbind(1)), shape), laplacian_symbol(shape, patches)
-    gain, spread = blur.abs().square(), T["s"] * noise.view(-1, 1, 1).clamp(min=T["floor"])
-    weight = spread.square() / (energy(belief.mean) + belief.variance + T["v0"])
+    gain, spread = blur.abs().square(), 2 * noise.view(-1, 1, 1).clamp(min=0.003)
+    weight = spread.square() / (energy(belief.mean) + belief.variance + 1e-5)
 
     def precision(spectrum: Tensor) -> Tensor:
         return gain * spectrum + fft(_divergence(*(weight * slope for slope in _gradient(back(spectrum)))))
@@ -72,34 +73,33 @@ def expect(
 
     errors = back(blur * scenes)[..., :seen, :seen]
     errors[0] -= patches
-    products = torch.stack([scenes * scenes.conj(), fft(errors, s=shape) * scenes.conj()], 3).sum(0) * rough
-    lines = [transfer(kernels[:, 1, None], shape), transfer(kernels[:, 0, :, None], shape)]
-    others = torch.stack([torch.stack([line.abs().square(), line.conj()], 1) for line in lines], 1)
-    lags = back(products[:, :, None] * others)
-    lags = torch.stack([lags[:, :, 0, :, :, 0], lags[:, :, 1, :, 0, :]], 2)
-    statistics = torch.stack([lags[..., 0, :taps], lags[..., 1, :].roll(taps // 2, -1)[..., :taps]], -2)
+    power, misfit = (rough * (part * scenes.conj()).sum(0) for part in (scenes, fft(errors, s=shape)))
+
+    def along(axis: int, other: Tensor) -> Tensor:
+        """The curvature and the slope of the cost in one axis's kernel, by lag."""
+        symbol = transfer(other, shape)
+        lags = back(torch.stack([power * symbol.abs().square(), misfit * symbol.conj()])).select(-1 - axis, 0)
+        return torch.stack([lags[0], lags[1].roll(taps // 2, -1)], -2)[..., :taps]
+
+    statistics = torch.stack([along(0, kernels[:, 1, None]), along(1, kernels[:, 0, :, None])], 2)
     return Belief(mean, torch.lerp(belief.variance, energy(departure), 0.3)), statistics
 
 
 def maximise(statistics: Tensor, kernels: Tensor, anchors: Tensor, steady: Tensor) -> Tensor:
-    """The kernels on the simplex that suit the summed statistics, and stay near the ``anchors``."""
+    """Symmetric kernels that suit the statistics and stay near the ``anchors``, closely if ``steady``."""
     correlation, slope = (statistics / positive_or(statistics[..., :1, :1], 1.0)).unbind(-2)
     position = offsets(kernels.shape[-1], kernels)
     lags = (position - position[:, None]).abs().long()
-    hold = torch.where(steady[..., None], T["firm"], T["anchor"]).to(kernels.dtype)
+    hold = torch.where(steady[..., None], 0.5, 0.03).to(kernels.dtype)
     curvature = correlation[..., lags] + hold[..., None] * (lags == 0)
     slope = slope + hold * (kernels - anchors)
-    if T["sym"]:
-        slope = (slope + slope.flip(-1)) / 2  # a lopsided kernel cannot be told from a shifted scene
-    return _on_simplex(
-        curvature,
-        (curvature @ kernels[..., None])[..., 0] - slope,
-        anchors > 0.005 * anchors.amax(-1, keepdim=True),
-    )
+    slope = (slope + slope.flip(-1)) / 2  # a lopsided kernel cannot be told from a shifted scene
+    allowed = anchors > 0.005 * anchors.amax(-1, keepdim=True)
+    return _on_simplex(curvature, (curvature @ kernels[..., None])[..., 0] - slope, allowed)
 
 
 def _on_simplex(matrix: Tensor, target: Tensor, allowed: Tensor) -> Tensor:
-    """Minimise ``½ hᵀ matrix h − targetᵀh`` on the ``allowed`` face of the simplex, by a primal-dual active set method."""
+    """Minimise ``½ hᵀ matrix h − targetᵀh`` on the ``allowed`` face of the simplex, by active sets."""
     free = allowed.to(target.dtype)
     for _ in range(6):
         reduced = matrix * outer(free, free) + torch.diag_embed(1 - free)
@@ -123,7 +123,7 @@ def _conjugate_gradients(
 
     solution, direction = torch.zeros_like(residual), preconditioner * residual
     left = dot(residual, direction)
-    for _ in range(T["cg"]):
+    for _ in range(_GRADIENT_STEPS):
         image = matrix(direction)
         length = left / positive_or(dot(direction, image), 1.0)
         solution, residual = solution + length * direction, residual - length * image

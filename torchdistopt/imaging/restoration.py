@@ -14,7 +14,7 @@ from ..solvers.method import Context, Tunable
 from ..solvers.status import Status
 from ..solvers.stopping import Evidence, Monitor
 from .blur import laplacian_symbol, transfer
-from .scene import StripSolver, held
+from .scene import Scene, StripSolver, held
 
 _TILE = 512
 """On a CPU, tiles of this many rows and columns stay in the cache."""
@@ -58,12 +58,15 @@ class Restoration(StripSolver):
         super().__init__(network, **options)
         self.prior: Any = prior
 
+    def most_agents(self, scene: Scene) -> int:
+        """How many strips can each fill a neighbour's halo."""
+        assert scene.kernel is not None
+        return max(scene.shape[1] // max(scene.kernel.shape[1] - 1, self.prior.reach), 1)
+
     def init(self, x0: Tensor, run: Context) -> State:
-        strips, depth = held(run).strips, self._halo(run)[0]
-        if strips.agents > 1 and strips.shortest < depth:
+        if len(self.network) > (most := self.most_agents(held(run).scene)):
             raise ValueError(
-                f"{strips.agents} agents get strips of {strips.shortest} rows, but this kernel needs {depth}. "
-                f"Use at most {max(strips.size[0] // depth, 1)} agents."
+                f"The strips of {len(self.network)} agents are thinner than the kernel. Use at most {most}."
             )
         return self.State(x0, x0, x0[..., :0], x0[..., :0])
 

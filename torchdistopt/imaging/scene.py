@@ -85,7 +85,7 @@ class StripSolver(Solver):
         for agent in upper[topology.find(upper, (upper + 1) % strips.agents) < 0][:1]:
             raise ValueError(
                 f"Agents {agent} and {(agent + 1) % strips.agents} hold strips that touch, but have no link. "
-                f"Use a graph that contains nx.{'cycle' if strips.periodic else 'path'}_graph({strips.agents})."
+                f"Include nx.{'cycle' if strips.periodic else 'path'}_graph({strips.agents})."
             )
         return strips.deal(problem.scene.picture).flatten(2)
 

@@ -1,4 +1,4 @@
-r"""A first kernel and the noise level, from the power spectrum of a picture's gradient.
+r"""How well kernels explain the power spectrum of a picture's gradient.
 
 Photographs have power laws for spectra, so the gradient of a blurred one has about the power
 
@@ -15,17 +15,12 @@ import math
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .blur import boxes, gaussians, laplacian_symbol, outer, transfer
-
-from .refinement import T
+from .blur import laplacian_symbol, transfer
 
 _USUAL_SLOPE = 0.3
-_STIFFNESS = (0.0, 0.3, 0.0, 0.01, 0.01, 0.01, 0.01)
 _LEAST_NOISE = 3e-4
-_VEIL = 0.01
 
 
 class Fit(NamedTuple):
@@ -39,50 +34,12 @@ class Fit(NamedTuple):
     """Of the noise, ``(batch, 1)``."""
 
 
-class Guess(NamedTuple):
-    kernels: Tensor
-    """The vertical and the horizontal one, ``(batch, 2, taps)``."""
-    steady: Tensor
-    """Which of them are steady motion, whose zeros in the spectrum fix it closely."""
-    noise: Tensor
-
-
 def periodogram(patches: Tensor) -> Tensor:
     """The power of the gradient of square patches, at the frequencies of ``rfft2``."""
     size = patches.shape[-1]
     window = _taper(size - 1, patches)
     slopes = torch.stack([patches.diff(dim=-2)[..., :-1], patches.diff(dim=-1)[..., :-1, :]])
     return torch.fft.rfft2(slopes * window * window[:, None], s=(size, size)).abs().square().sum(0)
-
-
-def search(power: Tensor, taps: int) -> Guess:
-    """The likeliest steady motion or Gaussian along each axis."""
-    steps = torch.arange(2 * taps, device=power.device, dtype=power.dtype)
-    lengths = torch.cat([steps[:1] + 1, 2.5 + steps[:6] / 2, 6 + steps[: taps - 5]])
-    widths = 0.45 * 1.09 ** steps[: round(math.log(taps / 5 / 0.45, 1.09))]
-    shapes = torch.cat([boxes(lengths, taps), gaussians(widths, taps)])
-    # What is left of a Gaussian without the softness that the sharp picture had anyway.
-    blurs = torch.cat([boxes(lengths, taps), gaussians((widths**2 - T["soft"]).clamp(min=0.01).sqrt(), taps)])
-
-    def sweep(model: SpectrumModel, down: Tensor) -> tuple[Tensor, Fit]:
-        across = model.best(outer(shapes[down, None], shapes)).choice
-        fit = model.best(outer(shapes, shapes[across, None]))
-        return torch.stack([fit.choice, across], 1), fit
-
-    veiled = _veiled(power)
-    choice, fit = sweep(veiled, 2 * veiled.best(outer(shapes[::2], shapes[::2])[None]).choice)
-    model = _whitened(power, veiled, fit)
-    choice, fit = sweep(model, choice[:, 0])
-    choice = choice * (model.best(outer(shapes[:1], shapes[:1])[None]).cost > fit.cost + 0.01)[:, None]
-    return Guess(blurs[choice], choice < len(lengths), fit.variance[:, 0].sqrt())
-
-
-def noise_under(power: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
-    """The noise level of a picture whose kernel is known, and whether that kernel is believable."""
-    veiled = _veiled(power)
-    fit = veiled.best(kernel[:, None])
-    believable = fit.cost < 1.25 * veiled.best(kernel.new_ones(1, 1, 1, 1)).cost + 0.02
-    return _whitened(power, veiled, fit).best(kernel[:, None]).variance[:, 0].sqrt(), believable
 
 
 def slant(power: Tensor, noise: Tensor) -> Tensor:
@@ -119,7 +76,6 @@ class SpectrumModel:
         self.power = power.flatten(1)[:, None] + _LEAST_NOISE**2 * self.white
         waves = [wave(order * angle) for order in (2, 4) for wave in (torch.cos, torch.sin)]
         self.basis = torch.stack([-self.white.log(), torch.ones_like(angle), *waves])
-        self.stiffness = power.new_tensor(_STIFFNESS)
         overlap = torch.fft.irfft(torch.fft.rfft(_taper(size - 1, power), 2 * size).abs().square())
         lags = torch.arange(size, device=power.device)
         overlap = overlap[lags.minimum(size - lags)]
@@ -131,8 +87,12 @@ class SpectrumModel:
         lags = torch.fft.irfft2(transfer(kernels, size).abs().square(), s=size)
         return torch.fft.rfft2(lags * self.overlap).real.clamp(min=1e-9).flatten(-2)
 
-    def best(self, kernels: Tensor) -> Fit:
-        """The likeliest of ``(batch or 1, candidates, height, width)``, by Fisher scoring."""
+    def best(self, kernels: Tensor, hold: float = 0.3) -> Fit:
+        """The likeliest of ``(batch or 1, candidates, height, width)``, by Fisher scoring.
+
+        ``hold`` is the penalty on a slope other than the usual one.
+        """
+        stiffness = self.weight.new_tensor([0, hold, 0, 0.01, 0.01, 0.01, 0.01])
         gain = self.gain(kernels) * self.white**-_USUAL_SLOPE
         parameters = self._guess(gain)
         products = (self.basis[:, None] * self.basis).flatten(0, 1).T
@@ -144,15 +104,15 @@ class SpectrumModel:
                 [(excess * (1 - share)).sum(-1, keepdim=True), excess * share @ self.basis.T], -1
             )
             weighted = self.weight * share
-            fisher = torch.diag_embed(self.stiffness + 1e-4).repeat(*pull.shape[:2], 1, 1)
+            fisher = torch.diag_embed(stiffness + 1e-4).repeat(*pull.shape[:2], 1, 1)
             fisher[..., 1:, 1:] += (weighted * share @ products).unflatten(-1, (len(self.basis), -1))
             fisher[..., 0, 1:] = fisher[..., 1:, 0] = weighted * (1 - share) @ self.basis.T
             fisher[..., 0, 0] += (1 - share).square() @ self.weight
-            move = torch.linalg.solve_ex(fisher, pull - self.stiffness * parameters).result
+            move = torch.linalg.solve_ex(fisher, pull - stiffness * parameters).result
             parameters = parameters + move / (move.abs().amax(-1, keepdim=True) / 1.5).clamp(min=1)
         signal, noise = self._parts(gain, parameters)
         ratio = self.power / (signal + noise)
-        cost = (ratio - ratio.log() - 1) @ self.weight + parameters.square() @ self.stiffness / 2
+        cost = (ratio - ratio.log() - 1) @ self.weight + parameters.square() @ stiffness / 2
         cost, choice = cost.min(-1)
         items = torch.arange(len(choice), device=choice.device)
         return Fit(choice, cost, signal[items, choice], parameters[items, choice, :1].exp())
@@ -168,23 +128,6 @@ class SpectrumModel:
         noise = ((self.power / self.white) @ high / high.sum()).log().expand_as(level)
         zero = torch.zeros_like(level)
         return torch.stack([noise, zero, level, zero, zero, zero, zero], -1)
-
-
-def _veiled(power: Tensor) -> SpectrumModel:
-    """With white noise added. JPEG and denoisers leave noise that fades like a slightly blurred scene."""
-    white = laplacian_symbol((power.shape[-2],) * 2, power)
-    contrast = power[:, 1:6, 1:6].mean((-2, -1), keepdim=True).sqrt()
-    return SpectrumModel(power + (0.2 * contrast).clamp(max=_VEIL).square() * white)
-
-
-def _whitened(power: Tensor, veiled: SpectrumModel, fit: Fit) -> SpectrumModel:
-    """With the noise topped up everywhere to its level where the signal ends, which is what matters."""
-    noise, white = fit.variance * veiled.white, veiled.white.view(power.shape[1:])
-    band = (fit.signal < 0.3 * noise) / veiled.radius.clamp(min=0.01) ** 3 + 1e-6 * (veiled.radius > 0.55)
-    band = band * veiled.weight
-    level = (band * (power.flatten(1) - fit.signal) / veiled.white).sum(-1) / band.sum(-1)
-    smooth = F.avg_pool2d(power / white, 5, 1, 2, count_include_pad=False)
-    return SpectrumModel(power + (level.view(-1, 1, 1) - smooth).clamp(min=0) * white)
 
 
 def _taper(length: int, like: Tensor) -> Tensor:

@@ -1,38 +1,100 @@
 """How the agents agree on the noise level and on the kernel."""
 
-import math
-from collections.abc import Sequence
+import warnings
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._tensors import is_concrete
+from ..network.network import Network
 from ..problem.problem import Problem
 from ..solvers.method import Context
 from ..solvers.result import Result
 from ..solvers.solver import full_precision
-from . import refinement, spectrum
-from .blur import boxes, deviation
-from .refinement import T
-from .scene import StripSolver, held
+from . import refinement
+from .blur import boxes, compact, deviation
+from .guess import noise_under, search
+from .patches import PatchGrid
+from .scene import Scene, StripSolver, held
+from .spectrum import periodogram, slant
 
-SMALLEST = 24
-"""A picture with a shorter side says too little about its blur and its noise."""
-_PATCHES = 24
-T.update(one=0.5, both=0.78)
+_SMALLEST, _LARGEST = 24, 256
+"""The sides of patches. A smaller picture says too little about its blur and its noise."""
+_USUAL_NOISE = 0.01
+_PASSES, _SETTLING = 16, 3
+
+
+class Findings(NamedTuple):
+    """What the agents agree on, for each batch item."""
+
+    kernel: Tensor
+    noise: Tensor
+    restore: Tensor
+    fits: Tensor
+    runs: list[Result]
+
+
+class BlurWarning(UserWarning):
+    """A picture's blur does not fit the model."""
+
+
+def survey(network: Network, pictures: Tensor, kernel: Tensor | None, noise: Tensor | None) -> Findings:
+    """Estimate whichever of the kernel and the noise is not given, and warn where the model fails."""
+    yes, side = torch.ones_like(pictures[:, 0, 0, 0], dtype=torch.bool), min(pictures.shape[-2:])
+    if side < _SMALLEST or (kernel is not None and noise is not None):
+        noise = pictures.new_full(yes.shape, _USUAL_NOISE) if noise is None else noise
+        if kernel is not None:
+            return Findings(kernel, noise, yes, yes, [])
+        _warn(yes, f"A side under {_SMALLEST} pixels is too short to show the blur", "Give the kernel")
+        return Findings(pictures.new_ones(1, 1, 1), noise, ~yes, ~yes, [])
+
+    scene = Scene(pictures.detach().mean(1, keepdim=True), kernel, noise)
+    size = min(side, 64 if side < 512 else 128)
+    runs = [Survey(network, size, last=size >= min(side, _LARGEST))(scene)]
+    found = runs[0].info
+    if kernel is not None:
+        _warn(~found["fits"], "The picture does not show this kernel's blur", "Check its size and direction")
+        return Findings(kernel, found["noise"], yes, found["fits"], runs)
+    while size < min(side, _LARGEST) and is_concrete(yes) and found["long"].any():
+        size = min(2 * size, side)
+        runs.append(Survey(network, size, last=size >= min(side, _LARGEST))(scene))
+        wider, again = runs[-1].info, found["long"]
+        found["kernels"] = F.pad(
+            found["kernels"], [(wider["kernels"].shape[-1] - found["kernels"].shape[-1]) // 2] * 2
+        )
+        found = {
+            name: torch.where(again.view(-1, *[1] * (found[name].ndim - 1)), wider[name], found[name])
+            for name in ("kernels", "noise", "blurred", "separable", "long")
+        }
+    remedy = "so the picture is left as it is", "Give the kernel to undo it"
+    _warn(
+        ~found["separable"], f"The blur is not separable (shake, or slanted motion?), {remedy[0]}", remedy[1]
+    )
+    _warn(found["long"], f"The blur is too long to measure, {remedy[0]}", remedy[1])
+    fits = found["separable"] & ~found["long"]
+    restore = found["blurred"].any(-1) & fits
+    none = boxes(pictures.new_ones(()), found["kernels"].shape[-1])
+    return Findings(
+        compact(torch.where(restore.view(-1, 1, 1), found["kernels"], none)),
+        found["noise"],
+        restore,
+        fits,
+        runs,
+    )
 
 
 class Survey(StripSolver):
-    """Estimates what a ``Scene`` leaves unknown, from a bounded number of patches of its brightness.
+    """Looks at a bounded number of patches of a ``Scene``, and reports in ``Result.info``.
 
-    The patches lie on a grid that does not depend on the agents. Each belongs to the agent that owns
-    its first row. Only sums over patches travel: first the periodogram, from which ``spectrum`` takes
-    a kernel, then the statistics of each pass of ``refinement``.
+    Only sums over patches travel: first the periodogram, which gives a ``Guess``, and then the
+    statistics of each pass of ``refinement``.
 
-    ``Result.info`` has the vertical and horizontal ``kernels``, which of them are ``free`` to blur,
-    the ``noise`` level, and whether the blur ``fits`` the model.
+    Args:
+        network: Agents whose strips touch must be linked.
+        size: The side of the patches. Kernels may be half as long.
+        last: Whether there will be no look at larger patches, which would measure a long blur better.
     """
 
     class State(NamedTuple):
@@ -44,10 +106,9 @@ class Survey(StripSolver):
 
     tunable = {}
 
-    @staticmethod
-    def taps(shape: Sequence[int]) -> int:
-        """The longest kernel that is looked for in a picture of this shape."""
-        return _patch_size(shape) // 2 - 1 | 1
+    def __init__(self, network: Network, size: int, last: bool) -> None:
+        super().__init__(network)
+        self.size, self.last = size, last
 
     def forward(self, problem: Problem, x0: Any = None, state: Any = None) -> Result:
         with full_precision(), torch.no_grad():
@@ -55,117 +116,64 @@ class Survey(StripSolver):
             run.advance()
             free = run.state.common.get("free")
             if free is not None and (not is_concrete(free) or free.any()):
-                run.advance(T["passes"])
+                run.advance(_PASSES)
             return run.finish(None)
 
     def init(self, x0: Tensor, run: Context) -> State:
-        run.cache["grid"] = _Grid(run)
         return self.State(x0, x0, refinement.Belief(x0, x0), {})
 
     def step(self, state: State, run: Context) -> State:
-        return self._refine(state, run) if run.iteration else self._first_look(state, run)
+        if "grid" not in run.cache:
+            run.cache["grid"] = PatchGrid(held(run).strips, run.network, self.size, state.x)
+        return (self._refine if run.iteration else self._first_look)(state, run, run.cache["grid"])
 
     def report(self, state: State, run: Context) -> dict[str, Any]:
         return dict(state.common)
 
-    def _first_look(self, state: State, run: Context) -> State:
-        grid, scene = run.cache["grid"], held(run).scene
+    def _first_look(self, state: State, run: Context, grid: PatchGrid) -> State:
+        scene, half = held(run).scene, self.size // 2
         patches = grid.cut(state.x.unflatten(2, run.problem.layout.shape))
-        power = spectrum.periodogram(patches)
-        mean_power = grid.mean(power)
+        power = periodogram(patches)
         if scene.kernel is not None:
-            middle = [
-                slice(max(n // 2 - grid.size // 2 + 1, 0), n // 2 + grid.size // 2)
-                for n in scene.kernel.shape[1:]
-            ]
-            noise, fits = spectrum.noise_under(mean_power, scene.kernel[:, *middle])
+            middle = [slice(max(n // 2 - half + 1, 0), n // 2 + half) for n in scene.kernel.shape[1:]]
+            noise, fits = noise_under(grid.mean(power), scene.kernel[:, *middle])
             return state._replace(common={"noise": noise, "fits": fits})
 
-        kernels, steady, noise = spectrum.search(mean_power, self.taps(scene.shape))
-        slants = spectrum.slant(power, noise)
-        moments = grid.mean(torch.cat([slants, slants.square().sum(-1, keepdim=True)], -1))
-        shared = moments[:, :-1].square().sum(-1)
-        chance = (
-            (moments[:, -1] - shared) / (grid.count - 1) if grid.count > 1 else torch.full_like(shared, 0.03)
-        )
-        separable = shared - chance < (2 * chance).clamp(min=0.08**2)
-
-        # Lenses and resampling leave this much blur in pictures that everyone would call sharp.
-        width = deviation(kernels)
-        free = (width > T["one"]) & (width.amax(-1, keepdim=True) > T["both"]) & separable[:, None]
-        kernels = torch.where(free[..., None], kernels, boxes(noise.new_ones(()), kernels.shape[-1]))
-        noise = noise if scene.noise is None else scene.noise
+        guess = search(grid.mean(power), half - 1 | 1)
+        separable = ~_shared(slant(power, guess.noise), grid)
+        reach = torch.where(guess.steady, 7.8, 12) if self.last else 12
+        long = (reach * deviation(guess.kernels) > self.size).any(-1) & separable
         common = {
-            "kernels": kernels,
-            "anchors": kernels,
-            "noise": noise,
-            "steady": steady,
-            "free": free,
-            "fits": separable,
+            **guess._asdict(),
+            "anchors": guess.kernels,
+            "noise": guess.noise if scene.noise is None else scene.noise,
+            "separable": separable,
+            "long": long,
+            "free": guess.sure & (separable & ~long)[:, None],
         }
         return self.State(state.x, patches, refinement.first_belief(patches), common)
 
-    def _refine(self, state: State, run: Context) -> State:
-        grid, common = run.cache["grid"], state.common
+    def _refine(self, state: State, run: Context, grid: PatchGrid) -> State:
+        common = state.common
         kernels, draws = common["kernels"], grid.draws(state.belief.mean, run.iteration)
         belief, statistics = refinement.expect(state.belief, state.patches, kernels, common["noise"], draws)
-        if run.iteration > T["warm"]:  # the belief settles first
+        if run.iteration > _SETTLING:
             refined = refinement.maximise(grid.mean(statistics), kernels, common["anchors"], common["steady"])
             kernels = torch.where(common["free"][..., None], refined, kernels)
         return state._replace(belief=belief, common={**common, "kernels": kernels})
 
 
-def _patch_size(shape: Sequence[int]) -> int:
-    side = min(shape[-2:])
-    return min(side, 64) if side < 512 else 128
+def _shared(slants: Tensor, grid: PatchGrid) -> Tensor:
+    """Whether the patches have a slant in common, beyond what their own contents give by chance."""
+    moments = grid.mean(torch.cat([slants, slants.square().sum(-1, keepdim=True)], -1))
+    common = moments[:, :-1].square().sum(-1)
+    if grid.count == 1:
+        return common > 0.3**2
+    chance = (moments[:, -1] - common) / (grid.count - 1)
+    return common - chance > (2 * chance).clamp(min=0.08**2)
 
 
-class _Grid:
-    """Where the patches are, and whose they are."""
-
-    def __init__(self, run: Context) -> None:
-        self.strips, self.network = held(run).strips, run.network
-        strips, (height, width) = self.strips, self.strips.size
-        self.size = _patch_size(strips.size)
-        budget = _PATCHES if self.size <= 64 else _PATCHES // 2
-        tops = self._spread(height, budget)
-        self.lefts = self._spread(width, width)
-        self.each = min(len(self.lefts), math.ceil(budget / len(tops)))
-        self.count = len(tops) * self.each
-        rows = tops - strips.starts[:, None]
-        agents, bands = np.nonzero((rows >= 0) & (rows < strips.heights[:, None]))
-        # A process without patches works on one that counts for nothing, to keep in step with the others.
-        self.places = list(zip(agents, rows[agents, bands], strict=True)) or [(0, 0)]
-        owners = (agents if len(agents) else np.array([-1])).repeat(self.each)
-        self.owners = run.problem.layout.cast(torch.as_tensor(np.arange(len(rows))[:, None] == owners))
-        self.numbers = (
-            (bands if len(bands) else owners[:1])[:, None] * self.each + np.arange(self.each)
-        ).ravel()
-
-    def cut(self, strips: Tensor) -> Tensor:
-        """From each band of rows, the patches with the most detail: ``(patches, batch, size, size)``."""
-        size = self.size
-        padded = self.strips.with_halo(strips, size, self.network)
-        chosen = []
-        for agent, row in self.places:
-            band = padded[agent, :, 0, size + row : 2 * size + row, self.strips.margin[1] :]
-            patches = torch.stack([band[..., left : left + size] for left in self.lefts])
-            coarse = torch.nn.functional.avg_pool2d(patches, 4)
-            detail = sum(coarse.diff(dim=axis).abs().mean((-2, -1)) for axis in (-2, -1))
-            best = torch.argsort(detail, dim=0, descending=True, stable=True)[: self.each]
-            chosen.append(patches.take_along_dim(best[..., None, None], 0))
-        return torch.cat(chosen)
-
-    def mean(self, values: Tensor) -> Tensor:
-        """The mean over the patches of all agents, which travels along the strips."""
-        sums = torch.einsum("ap,pbn->abn", self.owners, values.flatten(2))
-        return self.strips.total(sums, self.network).unflatten(1, values.shape[2:]) / self.count
-
-    def draws(self, like: Tensor, seed: int) -> Tensor:
-        """Three fields of standard normal numbers for each patch, the same whoever holds it."""
-        numbers = np.random.default_rng(seed).standard_normal((3, self.count, 1, *like.shape[2:]), np.float32)
-        return torch.as_tensor(numbers[:, self.numbers], device=like.device, dtype=like.dtype)
-
-    def _spread(self, length: int, most: int) -> np.ndarray:
-        count = min(math.ceil(length / self.size), most)
-        return np.linspace(0, length - self.size, count).round().astype(int)
+def _warn(failed: Tensor, cause: str, remedy: str) -> None:
+    if is_concrete(failed) and failed.any():
+        which = f" (batch items {failed.nonzero()[:, 0].tolist()})" if len(failed) > 1 else ""
+        warnings.warn(f"{cause}{which}. {remedy}.", BlurWarning, stacklevel=4)
