@@ -247,5 +247,5 @@ def _png(pixels: np.ndarray, photo: Photo) -> bytes:
         struct.pack(">I", len(data)) + name + data + struct.pack(">I", zlib.crc32(name + data))
         for name, data in chunks.items()
     )
-    encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels), level=4))
+    encoded = bytes(imagecodecs.png_encode(pixels.flatten().reshape(pixels.shape), level=4))  # plain strides
     return encoded[:33] + extra + encoded[33:]
