@@ -1,4 +1,4 @@
-"""Pictures of runs and networks. Each function draws on ``ax``, or on new axes, and returns them."""
+"""Pictures of runs and networks. A function with ``ax`` draws there, or on new axes, and returns them."""
 
 import os
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ from ._files import atomic_write
 from ._options import check_choice
 from .network.network import Network, as_network
 from .solvers.history import History
+from .solvers.links.compare import Comparison
 from .solvers.result import Result
 from .solvers.status import Status
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "graph", "save", "trajectories", "triggers"]
+__all__ = ["comparison", "convergence", "graph", "save", "trajectories", "triggers"]
 
 _AXES = {"rounds": "rounds", "bytes": "bytes sent", "seconds": "seconds"}
 
@@ -58,6 +59,17 @@ def convergence(
     ax.grid(alpha=0.3)
     ax.legend()
     return ax
+
+
+def comparison(compared: Comparison, *, item: int = 0) -> "Figure":
+    """The errors of ``tdo.compare`` against rounds, bytes and seconds, side by side in a new figure."""
+    pyplot = require("matplotlib.pyplot", "plot")
+    figure, panels = pyplot.subplots(1, len(_AXES), figsize=(13, 4), sharey=True, layout="constrained")
+    for ax, against in zip(panels, _AXES, strict=True):
+        convergence(compared.results, compared.optimum, against=against, item=item, ax=ax).label_outer()
+    for ax in panels[1:]:
+        ax.get_legend().remove()
+    return figure
 
 
 def trajectories(result: Result, *, entries: int = 6, item: int = 0, ax: "Axes | None" = None) -> "Axes":

@@ -1,11 +1,12 @@
 """Residual balancing: the correction of a penalty that is far too weak or too strong."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ..._tensors import is_concrete
 from ..method import Context
-from .metric import gossip_rounds
 
 _WINDOW = 20
 _WATCHED = 5
@@ -16,30 +17,30 @@ def first(x: Tensor) -> dict[str, Tensor]:
     return {"factor": torch.ones_like(x[:1, :1, :1]), "sums": x.new_zeros(*x.shape[:2], 3)}
 
 
-def _rounds_to_review(run: Context) -> int:
-    """Reviews grow rarer, so that the penalty settles. The first waits for the metric."""
-    window = max(_WINDOW, gossip_rounds(run.network))
-    review = gossip_rounds(run.network) + window
+def _rounds_to_review(gossip: int, run: Context) -> int:
+    """Reviews grow rarer, so that the penalty settles. The first waits for the ``gossip`` of the metric."""
+    window = max(_WINDOW, gossip)
+    review = gossip + window
     while review <= run.iteration:
         review += max(window, review // 8)
     return review - run.iteration
 
 
-def is_watching(run: Context) -> bool:
-    return _rounds_to_review(run) <= _WATCHED
+def is_watching(gossip: int, run: Context) -> bool:
+    return _rounds_to_review(gossip, run) <= _WATCHED
 
 
 def update(
-    balance: dict[str, Tensor], apart: Tensor, moved: Tensor, size: Tensor, run: Context
+    balance: dict[str, Tensor], squares: Tensor, gossip: int, fidelity: float, run: Context
 ) -> dict[str, Tensor]:
     """Add one round's squared disagreement, movement and size, and review the penalty when due."""
-    factor, sums = balance["factor"], balance["sums"] + torch.cat([apart, moved, size], -1)
-    if _rounds_to_review(run) > 1:
+    factor, sums = balance["factor"], balance["sums"] + squares
+    if _rounds_to_review(gossip, run) > 1:
         return {"factor": factor, "sums": sums}
     apart, moved, size = run.network.sum(sums).sqrt().split(1, -1)
     # Whole powers of two: a small change in the data then changes nothing here.
     doublings = (apart / moved).log2()
-    lopsided = (doublings.abs() > 2) & (
+    lopsided = (doublings.abs() > 2 - math.log2(fidelity) / 2) & (
         torch.maximum(apart, moved) > 100 * torch.finfo(size.dtype).eps * size
     )
     if not is_concrete(lopsided) or lopsided.any():

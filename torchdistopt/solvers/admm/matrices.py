@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import diagonal, identity_like, left_multiply, probes
+from ...network.triggers import Basis
 
 
 def each_column(entries: Tensor, x: Tensor) -> Tensor:
@@ -85,3 +86,33 @@ class Symmetric(NamedTuple):
         return Inverse(
             lambda x: times(reciprocal, x) - left_multiply(scaled.mT, left_multiply(solved, x)), entries
         )
+
+
+def packed(matrix: Symmetric, dense: bool) -> Tensor:
+    """What travels of a matrix: its upper triangle, or else its diagonal."""
+    if not dense:
+        return matrix.diagonal()
+    width = matrix.shift.shape[-1]
+    rows, columns = torch.triu_indices(width, width, device=matrix.shift.device)
+    return matrix.as_dense()[..., rows, columns]
+
+
+def unpacked(triangle: Tensor, width: int) -> Tensor:
+    index = torch.arange(width, device=triangle.device)
+    row, column = torch.minimum(index[:, None], index), torch.maximum(index[:, None], index)
+    return triangle[..., row * (2 * width - row - 1) // 2 + column]
+
+
+def whitening(metric: Tensor) -> tuple[Basis, Basis]:
+    """Coordinates in which the metric is the identity: those for points, and those for forces."""
+    metric = metric.detach()
+    if metric.ndim == 3:
+        root, reciprocal = metric.sqrt(), metric.rsqrt()
+        return _basis(root, reciprocal), _basis(reciprocal, root)
+    root = torch.linalg.cholesky_ex(metric).L.mT
+    reciprocal = torch.linalg.solve_triangular(root, identity_like(root), upper=True)
+    return _basis(root, reciprocal), _basis(reciprocal.mT, root.mT)
+
+
+def _basis(into: Tensor, back: Tensor) -> Basis:
+    return Basis(lambda v, rows: times(into[rows], v), lambda v: times(back, v))

@@ -15,7 +15,7 @@ from ...network.channel import Channel
 from ...network.chebyshev import chebyshev_step
 from ..method import Context
 from .hessian import DENSE_WIDTH
-from .matrices import Symmetric
+from .matrices import Symmetric, packed, unpacked
 
 Metric = dict[str, Any]
 
@@ -33,19 +33,21 @@ def mean_curvature(hessian: Symmetric, network: Channel) -> Tensor:
     return positive_or(network.mean(hessian.diagonal().mean(-1, keepdim=True)), 1.0)
 
 
-def first(kind: str, hessian: Symmetric, network: Channel) -> Metric:
+def fits_densely(width: int, network: Channel) -> bool:
+    return width <= DENSE_WIDTH and network.links * width**2 <= _DENSE_ENTRIES
+
+
+def first(kind: str, hessian: Symmetric, rows: int, network: Channel) -> Metric:
     """A multiple of the identity, which serves until the gossip has finished."""
     width = hessian.shift.shape[-1]
     unit = mean_curvature(hessian, network)
-    entries = (torch.ones_like(unit) if kind == "identity" else unit).expand(
-        len(network.transport.heard), -1, width
-    )
-    dense = kind == "hessian" and width <= DENSE_WIDTH and network.links * width**2 <= _DENSE_ENTRIES
+    entries = (torch.ones_like(unit) if kind == "identity" else unit).expand(rows, -1, width)
+    dense = kind == "hessian" and fits_densely(width, network)
     return {"metric": torch.diag_embed(entries) if dense else entries, "unit": unit}
 
 
 def on_edges(metric: Metric, network: Channel) -> Tensor:
-    own, other = network.arcs.ends(metric["metric"])
+    own, other = network.standing_arcs.ends(metric["metric"])
     return (own + other) / 2
 
 
@@ -54,10 +56,14 @@ def phase(kind: str, run: Context) -> int | None:
     if kind == "identity":
         return None
     rounds = gossip_rounds(run.network)
-    epoch = max(rounds + 1, _SHORTEST_EPOCH)
-    starts = [0] if run.problem.constant_hessian else [0] + [epoch * 2**k for k in range(_EPOCHS)]
-    elapsed = run.iteration - max(start for start in starts if start <= run.iteration)
+    elapsed = since_gossip_began(rounds + 1, run)
     return elapsed if elapsed <= rounds else None
+
+
+def since_gossip_began(length: int, run: Context) -> int:
+    epoch = max(length, _SHORTEST_EPOCH)
+    starts = [0] if run.problem.constant_hessian else [0] + [epoch * 2**k for k in range(_EPOCHS)]
+    return run.iteration - max(start for start in starts if start <= run.iteration)
 
 
 def message(metric: Metric, hessian: Symmetric, phase: int | None, run: Context) -> tuple[Tensor, ...]:
@@ -66,14 +72,11 @@ def message(metric: Metric, hessian: Symmetric, phase: int | None, run: Context)
         return ()
     if phase:
         return metric["gossip"]
-    if metric["metric"].ndim == 3:
-        return (hessian.diagonal(),)
-    matrix = hessian.as_dense()
-    rows, columns = torch.triu_indices(matrix.shape[-1], matrix.shape[-1], device=matrix.device)
+    own = packed(hessian, metric["metric"].ndim == 4)
     # Sharing costs rounds the normal equations, which only float64 has the digits for.
-    if run.problem.constant_hessian and matrix.dtype == torch.float64:
-        return matrix[..., rows, columns], run.problem.gradient(run.problem.layout.zeros())
-    return (matrix[..., rows, columns],)
+    if metric["metric"].ndim == 4 and run.problem.constant_hessian and own.dtype == torch.float64:
+        return own, run.problem.gradient(run.problem.layout.zeros())
+    return (own,)
 
 
 def listen(
@@ -84,36 +87,39 @@ def listen(
         return metric
     own, previous = (metric["own"], metric["previous"]) if phase else (sent, sent)
     if phase < gossip_rounds(network):
+        arcs = network.arcs if network.traits else network.given_arcs
         gossip = tuple(
-            chebyshev_step(now, before, network.given_arcs.laplacian(inbox), phase, network.spectrum)
+            chebyshev_step(now, before, arcs.laplacian(inbox), phase, network.spectrum)
             for now, before, inbox in zip(sent, previous, heard, strict=True)
         )
         return {**metric, "own": own, "previous": sent, "gossip": gossip}
-    unit, width = metric["unit"], metric["metric"].shape[-1]
-    if metric["metric"].ndim == 3:
-        return {"metric": _filled(heard[0].abs(), unit), "unit": unit}
-    learnt = {"metric": _positive_definite(_unpacked(heard[0], width), unit), "unit": unit}
+    learnt = adopt(heard[0][: len(metric["metric"])], metric)
     if len(sent) == 2:
-        learnt |= {"hessian gained": _unpacked(sent[0] - own[0], width), "gradient gained": sent[1] - own[1]}
+        gained = unpacked(sent[0] - own[0], metric["metric"].shape[-1])
+        learnt |= {"hessian gained": gained, "gradient gained": sent[1] - own[1]}
     return learnt
 
 
-def _unpacked(triangle: Tensor, width: int) -> Tensor:
-    index = torch.arange(width, device=triangle.device)
-    row, column = torch.minimum(index[:, None], index), torch.maximum(index[:, None], index)
-    return triangle[..., row * (2 * width - row - 1) // 2 + column]
+def adopt(gossip: Tensor, metric: Metric) -> Metric:
+    """The positive definite metric that a gossiped Hessian stands for, in the form of the old one."""
+    unit = metric["unit"]
+    if metric["metric"].ndim == 3:
+        return {"metric": _filled(gossip.abs(), unit), "unit": unit}
+    matrix = unpacked(gossip, metric["metric"].shape[-1])
+    return {"metric": repaired(matrix, unit, matrix.dtype)[1], "unit": unit}
 
 
-def _positive_definite(matrix: Tensor, unit: Tensor) -> Tensor:
+def repaired(matrix: Tensor, unit: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The matrix with negative eigenvalues turned over, and that with the nearly zero ones lifted too."""
     root = _filled(diagonal(matrix).abs(), unit).sqrt()
     scales = root.unsqueeze(-1) * root.unsqueeze(-2)
     eigenvalues, V = torch.linalg.eigh(finite(matrix / scales).detach())
-    rounding = (
-        4 * matrix.shape[-1] ** 0.5 * torch.finfo(matrix.dtype).eps * eigenvalues[..., -1:].clamp(min=1)
-    )
+    rounding = 4 * matrix.shape[-1] ** 0.5 * torch.finfo(dtype).eps * eigenvalues[..., -1:].clamp(min=1)
     # Without a penalty, agents would never agree along the directions that no data pins down.
-    lifted = torch.where(eigenvalues.abs() <= rounding, 1.0, eigenvalues.abs())
-    return matrix + (V * (lifted - eigenvalues).unsqueeze(-2)) @ V.mT * scales
+    flat = eigenvalues.abs() <= rounding
+    changes = torch.stack([torch.where(flat, v, eigenvalues.abs()) - eigenvalues for v in (eigenvalues, 1.0)])
+    convex, definite = matrix + (V * changes.unsqueeze(-2)) @ V.mT * scales
+    return convex, definite
 
 
 def _filled(entries: Tensor, unit: Tensor) -> Tensor:

@@ -36,6 +36,12 @@ def first_split(problem: LocalProblem, x: Tensor) -> dict[str, Tensor]:
     return split
 
 
+def split_fits(problem: LocalProblem, x: Tensor, split: dict[str, Tensor]) -> bool:
+    """Whether a saved split has the parts that this problem needs."""
+    fresh = first_split(problem, x)
+    return split.keys() == fresh.keys() and split["slack"].shape == fresh["slack"].shape
+
+
 def split_estimate(problem: LocalProblem, x: Tensor, split: dict[str, Tensor]) -> Tensor:
     """The last prox's copy, which lies in its set and has its exact zeros."""
     return split[f"copy {len(problem.proxes) - 1}"] if problem.proxes else x
@@ -85,15 +91,18 @@ class Subproblem:
         self, x: Tensor, pull: Tensor, split: dict[str, Tensor], sweeps: int
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """The next ``x``, given the gradient ``pull`` of the penalty at the current one."""
-        problem, constraints = self.problem, self.problem.constraints
-        own_gradient = problem.gradient(x)
-        if problem.proxes or constraints:
-            move, split = self._sweep(x, own_gradient + pull, dict(split), sweeps)
-        else:
-            move = -self.inverse.apply(own_gradient + pull)
-        if problem.constant_hessian:
+        move, split = self.move(x, self.problem.gradient(x) + pull, split, sweeps)
+        if self.problem.constant_hessian:
             return x + move, split
-        return x + self._damping(x, move, split["multipliers"]) * move, split
+        return x + self.damping(x, move, split["multipliers"]) * move, split
+
+    def move(
+        self, x: Tensor, gradient: Tensor, split: dict[str, Tensor], sweeps: int
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """The way from ``x`` to the minimiser of the quadratic model that has this gradient there."""
+        if self.problem.proxes or self.problem.constraints:
+            return self._sweep(x, gradient, dict(split), sweeps)
+        return -self.inverse.apply(gradient), split
 
     def strain(self, x: Tensor, split: dict[str, Tensor]) -> Tensor:
         """How far ``x`` is from its own sets and constraints, squared and in the penalty's units."""
@@ -156,7 +165,7 @@ class Subproblem:
         return _Rows(J, each_column(1 / give, constraints.is_equality), correction)
 
     @torch.no_grad()
-    def _damping(self, x: Tensor, move: Tensor, multipliers: Tensor) -> Tensor:
+    def damping(self, x: Tensor, move: Tensor, multipliers: Tensor) -> Tensor:
         """The longest share of the move along which the quadratic model can be trusted."""
         problem = self.problem
         gradient = lagrangian_gradient(problem, x, multipliers)

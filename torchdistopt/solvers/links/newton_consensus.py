@@ -1,0 +1,170 @@
+"""Newton's method by ratio consensus, for directed networks."""
+
+from typing import Any, NamedTuple
+
+import networkx as nx
+import torch
+from torch import Tensor
+
+from ..._options import check_count
+from ..._tensors import Scalar, positive_or, tree_map
+from ...network.network import Network
+from ..admm import metric
+from ..admm.hessian import local_hessian
+from ..admm.matrices import Symmetric, packed, times, unpacked
+from ..admm.subproblem import Subproblem, first_split, split_estimate, split_evidence, split_fits
+from ..method import Context, Tunable
+from ..solver import Solver
+from ..stopping import Evidence, Monitor
+from .private_forces import amplified, amplifiers, private_force
+
+
+class NewtonConsensus(Solver):
+    r"""Newton-Raphson consensus, for every term, set and constraint on any network.
+
+    Agent $i$ stands for its cost by a quadratic model at its centre $c_i$, with the Hessian $H_i$
+    and $q_i = H_i c_i - \nabla f_i(c_i)$. Ratio consensus tracks the means $\hat H_i$ and
+    $\hat q_i$ of these, and each agent minimises the model of the whole network:
+
+    $$
+    \begin{aligned}
+    x_i^+ &= \arg\min_x\; \tfrac12 \langle x, \hat H_i x \rangle - \langle \hat q_i, x \rangle
+        \quad \text{with its regularizers and constraints} \\
+    c_i^+ &= c_i + \gamma\, (x_i^+ - c_i)
+    \end{aligned}
+    $$
+
+    Without constraints this is the method of Bof, Carli, Notarstefano, Schenato and Varagnolo (IEEE
+    TAC 64(7), 2019). The force of a constraint that not everyone knows joins $q_i$ at the rate
+    $\gamma$. The pace depends on the graph, but not on the scaling of the data.
+
+    Every message holds a triangle of $\hat H_i$, in float64 where the device has it. Where that would
+    be too large, a bound on the curvature stands in for $H_i$, and the method is one of first order.
+
+    Args:
+        network: A ``Network``, or a networkx graph.
+        step: $\gamma$, below 1. By default it follows from the graph and its faults.
+        local_steps: Sweeps of an agent's own splitting in each round, as for ``ADMM``.
+        **options: Those of every ``Solver``.
+    """
+
+    class State(NamedTuple):
+        x: Tensor
+        centre: Tensor
+        masses: tuple[Tensor, ...]  # of 1, H and q
+        model: tuple[Tensor, ...]  # the H and q that this agent has put in
+        forces: tuple[Tensor, ...]  # of its private constraints: as they are, and as put in
+        split: dict[str, Tensor]
+        constants: dict[str, Tensor]
+
+    tunable = {"step": Tunable(high=1)}
+    _rank = 14
+    handles = frozenset(
+        {"nonsmooth", "sets", "private sets", "constraints"}
+        | {"compressed", "lossy", "delayed", "directed", "unbalanced", "changing"}
+    )
+
+    def __init__(
+        self,
+        network: Network | nx.Graph,
+        *,
+        step: Scalar | None = None,
+        local_steps: int = 20,
+        **options: Any,
+    ) -> None:
+        super().__init__(network, step=step, **options)
+        check_count("local_steps", local_steps)
+        self.local_steps = local_steps
+
+    def init(self, x0: Tensor, run: Context) -> State:
+        problem, split = run.problem, first_split(run.problem, x0)
+        hessian = local_hessian(problem, x0, split["multipliers"])
+        constants = {"unit": metric.mean_curvature(hessian, run.network), **amplifiers(x0, run)}
+        if not metric.fits_densely(hessian.shift.shape[-1], run.network):
+            constants["bound"] = positive_or(problem.curvature(x0)[1], constants["unit"])
+        zero = _wide(torch.zeros_like(x0))
+        model = self._model(x0, zero, split, constants, run)
+        masses = (torch.ones_like(zero[..., :1]), *model)
+        return self.State(x0, x0, masses, model, (zero, zero), split, constants)
+
+    def step(self, state: State, run: Context) -> State:
+        network, problem, constants = run.network, run.problem, state.constants
+        weight, H, q, x_sent = network.push(*state.masses, pulled=(state.x,))
+
+        # Along directions in which the model is flat, agents stay where they are. So they mix first.
+        start = state.x - network.fidelity(state.x.shape[-1]) * network.laplacian(x_sent)
+        convex, subproblem = self._subproblem(H / weight, start, constants, run)
+        gradient = times(convex, _wide(start)) - q / weight - state.forces[0]
+        move, split = subproblem.move(start, gradient.to(start.dtype), state.split, self.local_steps)
+        x = start + move
+
+        # A change weighs more at an agent that holds less, and the first models lack most agents.
+        gamma = run.values["step"] * weight.clamp(max=1).to(x.dtype) * (run.iteration >= self._warm_up(run))
+        stride = gamma * (x - state.centre)
+        if not problem.constant_hessian:
+            stride = subproblem.damping(state.centre, stride, split["multipliers"]) * stride
+        centre, seen = state.centre + stride, amplified(split, constants)
+        targets = (private_force(problem, start, part) for part in (split, seen))
+        forces = tuple(old + gamma * (new - old) for old, new in zip(state.forces, targets, strict=True))
+
+        model = self._model(centre, forces[1], seen, constants, run)
+        masses = (weight, H + (model[0] - state.model[0]), q + (model[1] - state.model[1]))
+        return self.State(x, centre, masses, model, forces, split, constants)
+
+    def auto_step(self, x0: Tensor, run: Context) -> float:
+        network = run.network
+        return min(
+            0.5,
+            network.spectrum.gap * network.pace * network.fidelity(x0.shape[-1]),
+        )
+
+    def estimate(self, state: State, run: Context) -> Tensor:
+        return split_estimate(run.problem, state.x, state.split)
+
+    def evidence(self, state: State, run: Context) -> Evidence:
+        return split_evidence(run.problem, state.x, amplified(state.split, state.constants))
+
+    def monitor(self, x0: Tensor, run: Context) -> Monitor:
+        return Monitor(run.problem, run.network, x0, metric.fits_densely(x0.shape[-1], run.network))
+
+    def can_resume(self, state: State, run: Context) -> bool:
+        return split_fits(run.problem, state.x, state.split)
+
+    def _warm_up(self, run: Context) -> float:
+        return 1 / self.auto_step(run.problem.layout.zeros(), run)
+
+    def _model(
+        self,
+        centre: Tensor,
+        force: Tensor,
+        split: dict[str, Tensor],
+        constants: dict[str, Tensor],
+        run: Context,
+    ) -> tuple[Tensor, Tensor]:
+        if "bound" in constants:
+            matrix = sent = _wide(constants["bound"])
+        elif "hessian" in run.cache:
+            matrix, sent = run.cache["hessian"]
+        else:
+            hessian = tree_map(_wide, local_hessian(run.problem, centre, split["multipliers"]))
+            matrix, sent = hessian.as_dense(), packed(hessian, dense=True).expand(-1, centre.shape[1], -1)
+            if run.problem.constant_hessian:
+                run.cache["hessian"] = matrix, sent
+        return sent, times(matrix, _wide(centre)) - run.problem.gradient(centre) - force
+
+    def _subproblem(
+        self, mean: Tensor, x: Tensor, constants: dict[str, Tensor], run: Context
+    ) -> tuple[Tensor, Subproblem]:
+        """The mean Hessian made convex, and the local problem with one that is definite."""
+        if "bound" in constants:
+            convex, definite = mean, mean.expand_as(x)
+        else:
+            width = int((2 * mean.shape[-1]) ** 0.5)
+            convex, definite = metric.repaired(unpacked(mean, width), _wide(constants["unit"]), x.dtype)
+        nothing = Symmetric(x.new_zeros(definite.shape[:3]))
+        return convex, Subproblem(run.problem, nothing, definite.to(x.dtype), x)
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    """Sums that run for thousands of rounds need more digits than float32 has."""
+    return tensor if tensor.is_mps else tensor.double()

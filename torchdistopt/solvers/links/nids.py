@@ -1,0 +1,48 @@
+"""NIDS and its proximal form."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..method import Context
+from .first_order import _Proximal, first_order_step
+
+
+class NIDS(_Proximal):
+    r"""NIDS (Li, Shi and Yan, 2019), whose longest stable step does not depend on the network.
+
+    $$
+    \begin{aligned}
+    x_i^+ &= \mathrm{prox}_\alpha\big(x_i - \alpha\, (\nabla f_i(x_i) + d_i)\big) \\
+    u_i &= 2 x_i^+ - x_i - \alpha\, (\nabla f_i(x_i^+) - \nabla f_i(x_i)) \\
+    d_i^+ &= d_i + \tfrac{1}{2\alpha} \textstyle\sum_j w_{ij}\, (u_i - u_j)
+    \end{aligned}
+    $$
+
+    From $d = 0$ these are the paper's iterates with one step for all agents and $c = 1 / (2\alpha)$.
+
+    Args:
+        network: A ``Network``, or a networkx graph.
+        step: $\alpha$. By default it follows from the agents' curvature and the graph.
+        **options: Those of every ``Solver``.
+    """
+
+    class State(NamedTuple):
+        x: Tensor
+        force: Tensor
+        gradient: Tensor
+        dual: Tensor
+
+    def init(self, x0: Tensor, run: Context) -> State:
+        return self.State(x0, torch.zeros_like(x0), run.problem.gradient(x0), torch.zeros_like(x0))
+
+    def step(self, state: State, run: Context) -> State:
+        alpha = run.values["step"]
+        x, force = self._prox(state.x - alpha * (state.gradient + state.dual), alpha, state, run)
+        gradient = run.problem.gradient(x)
+        (u_sent,) = run.network.exchange(2 * x - state.x - alpha * (gradient - state.gradient))
+        return self.State(x, force, gradient, state.dual + run.network.laplacian(u_sent) / (2 * alpha))
+
+    def auto_step(self, x0: Tensor, run: Context) -> Tensor:
+        return first_order_step(x0, run, 1.5, run.network.spectrum.gap / 2)  # stable while αL < 2
