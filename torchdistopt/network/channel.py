@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import unset_fake_temporarily
 
 from .._tensors import Scalar
 from .compression import Compressor
@@ -212,7 +213,8 @@ class Channel:
 
     def _generator_at(self, time: int, *stream: int) -> torch.Generator:
         if self.seed is None:
-            self.seed = self.transport.shared_seed(int(torch.randint(2**62, ())))
+            with unset_fake_temporarily():
+                self.seed = self.transport.shared_seed(int(torch.randint(2**62, ())))
         words = np.random.SeedSequence([self.seed, time, *stream]).generate_state(1, np.uint64)
         return torch.Generator().manual_seed(int(words[0]))
 

@@ -12,7 +12,7 @@ from .._checksum import checksum
 from .._options import check_count
 from .channel import Channel
 from .coded import CodedChannel
-from .compression import Compressor
+from .compression import Compressor, RandomK
 from .faults import Faults
 from .imperfect import ImperfectChannel
 from .processes import ProcessTransport
@@ -121,9 +121,13 @@ class Network:
         """A channel for one run on unknowns like this one."""
         arguments = (like, self._transport, self._spectrum, trigger, self.seed, self.compress)
         if self._traits - {"compressed"}:
-            return ImperfectChannel(self._schedule, self.faults, *arguments)
-        kind = Channel if trigger is None and self.compress is None else CodedChannel
-        return kind(self._topology, self._weights, *arguments)
+            channel: Channel = ImperfectChannel(self._schedule, self.faults, *arguments)
+        else:
+            kind = Channel if trigger is None and self.compress is None else CodedChannel
+            channel = kind(self._topology, self._weights, *arguments)
+        if self.faults.traits() or self.pairwise or isinstance(self.compress, RandomK):
+            channel.generator()  # fixes the seed now, so that every snapshot replays the same draws
+        return channel
 
 
 def as_network(network: Network | nx.Graph | Sequence[nx.Graph]) -> Network:

@@ -33,6 +33,7 @@ class AugDGM(Solver):
         y: Tensor
 
     exchanges = 2
+    stationary = True
 
     def init(self, x0: Tensor, run: Context) -> State:
         g = run.problem.gradient(x0)

@@ -34,6 +34,8 @@ class EXTRA(_Proximal):
         force: Tensor
         dual: Tensor
 
+    stationary = True
+
     def init(self, x0: Tensor, run: Context) -> State:
         return self.State(x0, torch.zeros_like(x0), torch.zeros_like(x0))
 

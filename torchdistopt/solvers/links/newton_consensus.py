@@ -128,7 +128,7 @@ class NewtonConsensus(Solver):
         return Monitor(run.problem, run.network, x0, metric.fits_densely(x0.shape[-1], run.network))
 
     def can_resume(self, state: State, run: Context) -> bool:
-        return split_fits(run.problem, state.x, state.split)
+        return split_fits(run.problem, state.x, state.split) and state.masses[0].dtype == _wide(state.x).dtype
 
     def _warm_up(self, run: Context) -> float:
         return 1 / self.auto_step(run.problem.layout.zeros(), run)
