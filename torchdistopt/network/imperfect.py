@@ -135,7 +135,7 @@ class ImperfectChannel(CodedChannel):
     def _carry(self, key: str, sent: Tensor, first: Tensor) -> Tensor:
         """Move a line on by a round, with ``sent`` added, and return what the receivers now hold."""
         line = self.memory.get(key)
-        if line is None:
+        if line is None or line.shape[3:] != sent.shape[2:]:
             line = first.unsqueeze(2)
         elif line.shape[2] > 1:
             line = torch.cat([line[:, :, 1:], line[:, :, -1:]], 2)

@@ -139,4 +139,6 @@ class Monitor:
         growth = norm(force - self.memory.get("force", force))
         sinking = self.memory.get("support", support) - support
         self.memory.update(force=force, support=support)
-        return (-support > 10 * size * norm(force)) & (sinking > 1e3 * size * growth)
+        # Over links that fail the growth is never steady, so there the bound itself has to get that far.
+        certain = (sinking > 1e3 * size * growth) | (-support > 1e3 * size * norm(force))
+        return (-support > 10 * size * norm(force)) & certain
