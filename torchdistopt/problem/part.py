@@ -13,6 +13,8 @@ from .._tensors import is_concrete
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Take a tensor, an array or plain numbers. Half precision is widened to float32."""
+    if isinstance(value, float) or (torch.compiler.is_compiling() and isinstance(value, int | list | tuple)):
+        return torch.tensor(value, dtype=torch.float64)  # torch.compile cannot trace the way through NumPy
     if not isinstance(value, Tensor):
         try:
             # A copy, because torch takes neither read-only arrays nor negative strides.
