@@ -134,7 +134,7 @@ def report(model, data):
 
 
 def main(args=None):
-    return Recipe("classify_digits", DigitClassifier, Images, report, ["classes"], args, max_epochs=15)
+    return Recipe("classify_digits", DigitClassifier, Images, report, ["classes"], args, max_epochs=10)
 
 
 if __name__ == "__main__":

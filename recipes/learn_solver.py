@@ -46,7 +46,7 @@ class LearnedDIGing(LearnedSolver):
 
 
 def errors_by_round(result, optimum):
-    return torch.stack([LearnedSolver.error(agents, optimum).mean() for agents in result.history.agents])
+    return torch.vmap(LearnedSolver.error, (0, None))(result.history.agents, optimum).mean(1)
 
 
 def report(model, data):
@@ -61,7 +61,7 @@ def report(model, data):
     # The rival is tuned on the test problems themselves, which can only flatter it.
     automatic = tdo.DIGing(network, tol=None, max_rounds=0)(problem).info["step"].median()
     with warnings.catch_warnings(action="ignore", category=tdo.ConvergenceWarning):
-        constant = min(map(plain, (automatic * torch.logspace(-0.5, 1.5, 61)).tolist()), key=lambda e: e[-1])
+        constant = min(map(plain, (automatic * torch.logspace(-0.5, 1.5, 41)).tolist()), key=lambda e: e[-1])
     layer.solver.history = True
     curves = {
         "automatic step": plain(None),
@@ -88,7 +88,7 @@ def report(model, data):
 
 
 def main(args=None):
-    return Recipe("learn_solver", LearnedDIGing, RandomLeastSquares, report, ["agents"], args, max_epochs=10)
+    return Recipe("learn_solver", LearnedDIGing, RandomLeastSquares, report, ["agents"], args, max_epochs=4)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Learn when to talk: ET-DMGing, trained on its error plus a price on broadcasts.
 
-python recipes/learn_triggers.py [--model.price 4] [--output outputs/learn_triggers] [--help]
+python recipes/learn_triggers.py [--model.price 3] [--output outputs/learn_triggers] [--help]
 """
 
 import warnings
@@ -13,9 +13,9 @@ from lightning_cli import Recipe
 import torchdistopt as tdo
 from torchdistopt.training import LearnedSolver, RandomLeastSquares
 
-GAMMAS = (0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 1.0)
-STEP_FACTORS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0)
-PATIENCE = 6
+GAMMAS = (0.3, 0.5, 0.6, 0.7, 0.8)
+STEP_FACTORS = (1.0, 1.5, 2.2, 3.3, 5.0)
+PATIENCE = 4
 
 
 class LearnedTriggers(LearnedSolver):
@@ -35,7 +35,7 @@ class LearnedTriggers(LearnedSolver):
         agents: int = 12,
         neighbours: int = 4,
         rounds: int = 30,
-        price: float = 6.0,
+        price: float = 3.0,
         learn: list[str] | None = None,
         learning_rate: float = 0.05,
     ):
@@ -86,7 +86,7 @@ def report(model, data):
 
 def main(args=None):
     return Recipe(
-        "learn_triggers", LearnedTriggers, RandomLeastSquares, report, ["agents"], args, max_epochs=6
+        "learn_triggers", LearnedTriggers, RandomLeastSquares, report, ["agents"], args, max_epochs=3
     )
 
 

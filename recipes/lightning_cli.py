@@ -29,7 +29,8 @@ class Recipe(LightningCLI):
             given.insert(0, "fit")
         defaults = {"devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 1, **trainer}
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(does not have many workers|args parameter is intended)")
+            for remark in ("many workers", "args parameter is intended", "is not empty", "LeafSpec"):
+                warnings.filterwarnings("ignore", f".*{remark}")
             super().__init__(
                 model,
                 data,

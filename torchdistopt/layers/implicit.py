@@ -19,6 +19,7 @@ from ..solvers.result import Result
 from ..solvers.solve import solve
 from ..solvers.solver import Solver, full_precision
 from ..solvers.status import ConvergenceWarning, Status, warn_of_failures
+from .equations import with_derivative
 from .optimality import Optimality, Solution
 
 _SPLIT_TRAITS = {"nonsmooth", "sets", "constraints"}
@@ -63,6 +64,9 @@ class Implicit(nn.Module):
             return result
 
         with full_precision():
+            if "matrix equation" in problem._traits():
+                admm = ADMM(network, tol=self.solver.tol, max_rounds=self.solver.max_rounds, progress=False)
+                return with_derivative(result, problem, network, Implicit(admm, backward=self.backward))
             start = result.state["run"]["start"]
             local = problem._bind(network.nodes, transport.local, start)
             layout = local.layout

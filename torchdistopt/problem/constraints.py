@@ -108,7 +108,8 @@ class Nonlinear(Constraint):
             ) from error
         if not sample.is_floating_point():
             raise ValueError(f"{name}'s fn returned {sample.dtype}. Return g(x) itself, not a comparison.")
-        return lambda x: values(x).to(x.dtype)
+        # Mapping over a single point would be most of the cost.
+        return lambda x: (one(x).view(1, 1, -1) if x.shape[:2] == (1, 1) else values(x)).to(x.dtype)
 
 
 class Inequality(Nonlinear):

@@ -40,4 +40,8 @@ def import_state(state: Any, solver: str, layout: Layout) -> dict[str, Any]:
                 f"The state's {name} is {state[name]}, but this run's is {here}. "
                 "Resume the same kind of run, or start from x0=result.x."
             )
-    return tree_map(lambda t: layout.cast(t) if t.is_floating_point() else t.to(layout.device), state["run"])
+    saved = state["run"]
+    recast = saved["start"].dtype != layout.dtype  # otherwise a method's own choice of dtypes stands
+    return tree_map(
+        lambda t: layout.cast(t) if recast and t.is_floating_point() else t.to(layout.device), saved
+    )

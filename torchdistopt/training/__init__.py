@@ -9,6 +9,9 @@ from .split import split
 __all__ = ["Decentralized", "split"]
 
 _NEED_LIGHTNING = {
+    "LearnedSolver": "learned_solver",
+    "RandomLeastSquares": "learned_solver",
+    "SolverClassifier": "solver_classifier",
     "DecentralizedModule": "decentralized_module",
     "DecentralizedStrategy": "decentralized_module",
 }
