@@ -1,5 +1,9 @@
 """``PrimalDual`` and ``MirrorDescent``, and what all methods for equations get from the loop."""
 
+import re
+import runpy
+from pathlib import Path
+
 import cvxpy as cp
 import networkx as nx
 import numpy as np
@@ -260,3 +264,13 @@ def from_own_blocks(group):
 def test_processes_find_the_places_of_their_own_blocks():
     for answers in in_processes(2, from_own_blocks):
         torch.testing.assert_close(answers, from_own_blocks(None))
+
+
+@pytest.mark.parametrize("name", ["reproduce_mirror_descent", "reproduce_primal_dual"])
+def test_recipes(name, tmp_path, monkeypatch, capsys):
+    recipes, figure = Path(example.__file__).parent, tmp_path / "figure.png"
+    monkeypatch.syspath_prepend(recipes)
+    monkeypatch.setattr("sys.argv", [name, "--quick", "--output", str(figure)])
+    runpy.run_path(str(recipes / f"{name}.py"), run_name="__main__")
+    assert re.search(r"^solve +\d\d ", capsys.readouterr().out, re.MULTILINE)
+    assert figure.stat().st_size

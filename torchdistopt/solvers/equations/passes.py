@@ -15,7 +15,7 @@ from .heard import Heard
 from .products import Parts, Products, shrunk
 
 _HASTY, _PATIENT = 20, 5000
-_ENTRIES_ON_ARCS = 2**22
+_ENTRIES_ON_ARCS = {torch.float32: 2**22, torch.float64: 2**16}
 
 
 class State(NamedTuple):
@@ -47,11 +47,10 @@ class Passes:
         second, index = divmod(self.run.iteration, self.length)
         products = self.products(state, bool(second))
         sums = products.own_terms() if index == 0 else state.second if second else state.first
-        moves = {}
+        moves, (momentum, pull) = {}, _chebyshev_weights(index, network)
         for name, inbox in zip(sums, network.exchange(*sums.values()), strict=True):
-            zero, apart = inbox.new_zeros(()), _laplacian(network, inbox)
-            before = -state.moves[name] if index else zero
-            moves[name] = chebyshev_step(zero, before, apart, index, network.spectrum)
+            move = _laplacian(network, inbox).mul_(pull)
+            moves[name] = move.add_(state.moves[name], alpha=momentum) if index else move
         sums = {name: total + moves[name] for name, total in sums.items()}
         sums |= {name: sums[name] + news for name, news in products.last_product(moves["C"]).items()}
         state = state._replace(second=sums) if second else state._replace(first=sums)
@@ -76,9 +75,15 @@ class Passes:
         return self.run.problem.prox(x.expand(-1, self.equation.layout.batch, -1), 1.0), reached
 
 
+def _chebyshev_weights(index: int, network: Channel) -> tuple[float, float]:
+    """The next move is linear in the last one and in the Laplacian, with these weights."""
+    step: Any = chebyshev_step  # on plain numbers
+    return step(0.0, -1.0, 0.0, index, network.spectrum), step(0.0, 0.0, 1.0, index, network.spectrum)
+
+
 def _laplacian(network: Channel, inbox: Tensor) -> Tensor:
-    """By differences where they fit in memory: a matrix product is not quite zero at consensus."""
+    """By differences where they are cheap or digits scarce: a matrix product is not quite zero at consensus."""
     arcs = network.given_arcs
-    if network.links * inbox[0].numel() > _ENTRIES_ON_ARCS:
+    if network.links * inbox[0].numel() > _ENTRIES_ON_ARCS[inbox.dtype]:
         return arcs.laplacian(inbox)
     return arcs.collect(arcs.differences(inbox))
