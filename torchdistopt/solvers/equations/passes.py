@@ -82,7 +82,7 @@ def _chebyshev_weights(index: int, network: Channel) -> tuple[float, float]:
 
 
 def _laplacian(network: Channel, inbox: Tensor) -> Tensor:
-    """By differences where they are cheap or digits scarce: a matrix product is not quite zero at consensus."""
+    """By differences if they are cheap or digits scarce: a matrix product is not quite 0 at consensus."""
     arcs = network.given_arcs
     if network.links * inbox[0].numel() > _ENTRIES_ON_ARCS[inbox.dtype]:
         return arcs.laplacian(inbox)
