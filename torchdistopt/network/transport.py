@@ -55,6 +55,10 @@ class Transport:
         """A parameter of which each process has a copy. Every copy receives the whole gradient."""
         return parameter
 
+    def tracked(self, tensor: Tensor) -> Tensor:
+        """``tensor``, requiring a gradient in all processes or in none, so that code may branch on that."""
+        return tensor
+
     def release(self, own: Sequence[Tensor], common: Sequence[Tensor] = ()) -> tuple[Tensor, ...]:
         """The results of a tracked run: this process's ``own``, then those ``common`` to all.
 

@@ -122,6 +122,9 @@ class ProcessTransport(Transport):
     def shared(self, parameter: Tensor) -> Tensor:
         return self.tape.record(lambda tensor: [tensor.clone()], self._sum, [parameter])[0]
 
+    def tracked(self, tensor: Tensor) -> Tensor:
+        return self.tape.tie(tensor)
+
     def release(self, own: Sequence[Tensor], common: Sequence[Tensor] = ()) -> tuple[Tensor, ...]:
         tied = (*(self.tape.tie(t) for t in own), *(self.tape.tie(t, 1 / self.processes) for t in common))
         self.tape.token = None

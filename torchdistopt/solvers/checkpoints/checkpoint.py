@@ -49,12 +49,7 @@ class Checkpoint:
             if stored is not None:
                 self._check_belongs(stored, identity, end)
         if stored is not None:
-            if solver.tol is not None:
-                run.monitor.scales()  # now, because the saved counts include its reduction
-            progress = import_state(stored["state"], name, layout)
-            run.restore(progress["now"])
-            run._frozen, run.codes, run.values = progress["frozen"], progress["codes"], progress["values"]
-            run.cache.clear()
+            _resume(run, import_state(stored["state"], name, layout))
         files.discard_after(network.round)
         saved = network.round
 
@@ -62,18 +57,8 @@ class Checkpoint:
             nonlocal saved
             if (network.round - first) // self.every > (saved - first) // self.every:
                 saved = network.round
-                progress = {
-                    "now": run.snapshot(),
-                    "frozen": run._frozen,
-                    "codes": run.codes,
-                    "values": run.values,
-                }
-                # Copies, because torch.save would write all the memory of which a tensor is a view.
-                state = export_state(tree_map(torch.clone, progress), name, layout)
-                files.write(
-                    saved,
-                    {"processes": network.transport.processes, "round": saved, "state": state, **identity},
-                )
+                state = export_state(_progress(run), name, layout)
+                files.write(saved, {"round": saved, "state": state, **identity})
 
         run.after_check = save_if_due
         return end - network.round
@@ -92,6 +77,21 @@ class Checkpoint:
                 f"The checkpoint in {self.directory} is at round {stored['round']}, beyond max_rounds. "
                 "Raise max_rounds, or use another directory."
             )
+
+
+def _progress(run: Run) -> dict[str, Any]:
+    """A snapshot, and what the loop knows besides: which batch items have ended, and where."""
+    known = {"frozen": run._frozen, "codes": run.codes, "values": run.values}
+    # Copies, because torch.save would write all the memory of which a tensor is a view.
+    return tree_map(torch.clone, {"now": run.snapshot(), "scaled": run.monitor._scales is not None, **known})
+
+
+def _resume(run: Run, progress: dict[str, Any]) -> None:
+    if progress["scaled"]:
+        run.monitor.scales()  # first, because the saved counts include its reduction
+    run.restore(progress["now"])
+    run._frozen, run.codes, run.values = progress["frozen"], progress["codes"], progress["values"]
+    run.cache.clear()
 
 
 def _identity(run: Run, solver: Any, problem: Problem) -> dict[str, Any]:
@@ -121,7 +121,7 @@ def _identity(run: Run, solver: Any, problem: Problem) -> dict[str, Any]:
 
 def _probe(run: Run, problem: Problem) -> Tensor:
     """The user's functions at a fixed point near the start, since code has no checksum."""
-    if not problem._has_functions() or "sampled" in problem._traits():
+    if not problem._has_functions():
         return torch.zeros(0)
     values = run.problem.samples(run.start + probes(1, run.start)[:, 0].abs() / 16)
     return torch.cat([norm(value) for value in values], -1).cpu()

@@ -21,6 +21,7 @@ class Files:
         self.directory, self.transport = directory, transport
 
     def write(self, round: int, content: dict[str, Any]) -> None:
+        content = {**content, "processes": self.transport.processes}
         with self.transport.together(), atomic_write(self._path(round)) as file:
             torch.save({"checksum": checksum(content), "content": content}, file)
         # Only now is this round known to be complete in every process.
