@@ -36,7 +36,8 @@ class NewtonConsensus(Solver):
 
     Without constraints this is the method of Bof, Carli, Notarstefano, Schenato and Varagnolo (IEEE
     TAC 64(7), 2019). The force of a constraint that not everyone knows joins $q_i$ at the rate
-    $\gamma$. The pace depends on the graph, but not on the scaling of the data.
+    $\gamma$. The pace depends on the graph, but not on the scaling of the data. On a slow network
+    agents solve only in every few rounds, and take the steps of all of them at once.
 
     Every message holds a triangle of $\hat H_i$, in float64 where the device has it. Where that would
     be too large, a bound on the curvature stands in for $H_i$, and the method is one of first order.
@@ -93,13 +94,17 @@ class NewtonConsensus(Solver):
 
         # Along directions in which the model is flat, agents stay where they are. So they mix first.
         start = state.x - network.fidelity(state.x.shape[-1]) * network.laplacian(x_sent)
+        period = self._period(run)
+        if (run.iteration + 1) % period:
+            return state._replace(x=start, masses=(weight, H, q))
         convex, subproblem = self._subproblem(H / weight, start, constants, run)
         gradient = times(convex, _wide(start)) - q / weight - state.forces[0]
         move, split = subproblem.move(start, gradient.to(start.dtype), state.split, self.local_steps)
         x = start + move
 
         # A change weighs more at an agent that holds less, and the first models lack most agents.
-        gamma = run.values["step"] * weight.clamp(max=1).to(x.dtype) * (run.iteration >= self._warm_up(run))
+        ready = run.iteration * _mixing_rate(run) >= 1
+        gamma = (period * run.values["step"] * weight.clamp(max=1).to(x.dtype) * ready).clamp(max=1)
         stride = gamma * (x - state.centre)
         if not problem.constant_hessian:
             stride = subproblem.damping(state.centre, stride, split["multipliers"]) * stride
@@ -112,11 +117,7 @@ class NewtonConsensus(Solver):
         return self.State(x, centre, masses, model, forces, split, constants)
 
     def auto_step(self, x0: Tensor, run: Context) -> float:
-        network = run.network
-        return min(
-            0.5,
-            network.spectrum.gap * network.pace * network.fidelity(x0.shape[-1]),
-        )
+        return _mixing_rate(run)
 
     def estimate(self, state: State, run: Context) -> Tensor:
         return split_estimate(run.problem, state.x, state.split)
@@ -130,8 +131,11 @@ class NewtonConsensus(Solver):
     def can_resume(self, state: State, run: Context) -> bool:
         return split_fits(run.problem, state.x, state.split) and state.masses[0].dtype == _wide(state.x).dtype
 
-    def _warm_up(self, run: Context) -> float:
-        return 1 / self.auto_step(run.problem.layout.zeros(), run)
+    def _period(self, run: Context) -> int:
+        """Rounds for each local solve. On a slow network the model hardly changes in one."""
+        if run.iteration < self.check_every:
+            return 1
+        return next((n for n in (10, 5, 2) if n * _mixing_rate(run) <= 0.25), 1)
 
     def _model(
         self,
@@ -163,6 +167,11 @@ class NewtonConsensus(Solver):
             convex, definite = metric.repaired(unpacked(mean, width), _wide(constants["unit"]), x.dtype)
         nothing = Symmetric(x.new_zeros(definite.shape[:3]))
         return convex, Subproblem(run.problem, nothing, definite.to(x.dtype), x)
+
+
+def _mixing_rate(run: Context) -> float:
+    network = run.network
+    return min(0.5, network.spectrum.gap * network.pace * network.fidelity(run.problem.layout.unknowns))
 
 
 def _wide(tensor: Tensor) -> Tensor:
