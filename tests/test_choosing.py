@@ -19,7 +19,9 @@ def row(name, method):
 
 
 def test_the_table_is_what_the_solvers_declare():
-    methods = sorted(tdo.Solver._library.items(), key=lambda item: (vars(item[1]).get("_rank") or 1e9, item[0]))
+    methods = sorted(
+        tdo.Solver._library.items(), key=lambda item: (vars(item[1]).get("_rank") or 1e9, item[0])
+    )
     header = ["| Method | Problems | Networks | Rank |", "|---|---|---|---|"]
     table = "\n".join(header + [row(*item) for item in methods])
     assert f"\n{table}\n\n" in PAGE.read_text(encoding="utf-8"), f"{PAGE.name} should hold:\n\n{table}\n"

@@ -40,7 +40,7 @@ class ADMM(_ADMMBase):
         network: A ``Network``, or a networkx graph.
         step: The penalty $\rho$. By default it follows from the graph, and is corrected during
             the run if consensus and progress fall out of balance.
-        relaxation: $\gamma$, between 0 and 2.
+        relaxation: $\gamma$, between 0 and 2. By default 1.7, or less with compression or a trigger.
         metric: ``"hessian"`` (diagonal where a matrix would be too large), ``"diagonal"`` or
             ``"identity"``.
         local_steps: Sweeps of an agent's own splitting in each round, if it has constraints or

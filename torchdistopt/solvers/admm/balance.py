@@ -31,16 +31,19 @@ def is_watching(gossip: int, run: Context) -> bool:
 
 
 def update(
-    balance: dict[str, Tensor], squares: Tensor, gossip: int, fidelity: float, run: Context
+    balance: dict[str, Tensor], squares: Tensor, gossip: int, stride: float, run: Context
 ) -> dict[str, Tensor]:
-    """Add one round's squared disagreement, movement and size, and review the penalty when due."""
+    """Add one round's squared disagreement, movement and size, and review the penalty when due.
+
+    Coding that cuts the ``stride`` below 1 blurs these, so it takes more to change the penalty.
+    """
     factor, sums = balance["factor"], balance["sums"] + squares
     if _rounds_to_review(gossip, run) > 1:
         return {"factor": factor, "sums": sums}
     apart, moved, size = run.network.sum(sums).sqrt().split(1, -1)
     # Whole powers of two: a small change in the data then changes nothing here.
     doublings = (apart / moved).log2()
-    lopsided = (doublings.abs() > 2 - math.log2(fidelity) / 2) & (
+    lopsided = (doublings.abs() > 2 - math.log2(stride) / 2) & (
         torch.maximum(apart, moved) > 100 * torch.finfo(size.dtype).eps * size
     )
     if not is_concrete(lopsided) or lopsided.any():

@@ -20,6 +20,7 @@ from .subproblem import Subproblem, first_split, split_estimate, split_evidence,
 
 _CHEAP_WIDTH = 128
 _STALE_ROUNDS = 8
+_RELAXATION = 1.7
 
 
 class _ADMMBase(Solver):
@@ -53,7 +54,7 @@ class _ADMMBase(Solver):
 
     def auto_relaxation(self, x0: Tensor, run: Context) -> float:
         if run.network.compress is None and self.trigger is None:
-            return 1.7
+            return _RELAXATION
         # Public copies lag by about 1 / fidelity rounds, and a longer step would overshoot.
         return min(1.0, 2 * run.network.fidelity(x0.shape[-1]))
 
@@ -96,11 +97,11 @@ class _ADMMBase(Solver):
         self, state: Any, x: Tensor, apart: Tensor, degree: Tensor, gossip: int, run: Context
     ) -> dict[str, Tensor]:
         """The balance after a round that led to ``x`` and left this squared disagreement."""
-        network, fidelity = run.network, run.network.fidelity(x.shape[-1])
+        network, stride = run.network, self.auto_relaxation(x, run) / _RELAXATION
         moved, size = (dot(v, times(degree, v)) for v in (x - state.x, x))
         # Poor links shorten each round's move, and coding errors look like disagreement.
-        moved = moved / (network.pace * network.presence * fidelity**2)
-        scales = balance.update(state.balance, torch.cat([apart, moved, size], -1), gossip, fidelity, run)
+        moved = moved / (network.pace * network.presence * stride**2)
+        scales = balance.update(state.balance, torch.cat([apart, moved, size], -1), gossip, stride, run)
         if scales["factor"] is not state.balance["factor"]:
             run.cache.clear()
         return scales
