@@ -14,7 +14,7 @@ from skimage import color, data, draw, img_as_float, restoration, transform
 
 import torchdistopt as tdo
 
-STANDARD = "camera astronaut chelsea coffee".split()
+STANDARD = ["camera", "astronaut", "chelsea", "coffee"]
 OTHERS = "rocket coins brick grass gravel text page moon immunohistochemistry hubble_deep_field retina cell"
 
 

@@ -1,6 +1,6 @@
-"""Train the unrolled restoration on patches of four photographs, and test it on four others.
+"""Train the unrolled restoration on patches of five photographs, and test it on four others.
 
-python recipes/learn_deblurring.py [--steps 600] [--output outputs/deblurring]
+python recipes/learn_deblurring.py [--steps 400] [--output outputs/deblurring]
 """
 
 import argparse
@@ -16,7 +16,7 @@ from torchdistopt import imaging
 from torchdistopt.imaging.lightning import psnr
 
 PHOTOS = Path(__file__).parents[1] / "data" / "photos"
-TRAINING = ("astronaut.png", "brick.png", "coins.png", "rocket.jpg")
+TRAINING = ("astronaut.png", "brick.png", "coins.png", "grass.png", "rocket.jpg")
 UNSEEN = ("camera.png", "chelsea.png", "coffee.png", "gravel.png")
 STRENGTHS = (0.5, 0.7, 1.0, 1.4, 2.0, 2.8)
 TO_GREY = v2.Compose([v2.Grayscale(), v2.ToImage(), v2.ToDtype(torch.float32, scale=True), v2.ToPureTensor()])
@@ -63,7 +63,7 @@ def compare(module, side, draws):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", type=Path, default="outputs/deblurring", help="where to save the weights")
-    parser.add_argument("--steps", type=int, default=600, help="batches to train on")
+    parser.add_argument("--steps", type=int, default=400, help="batches to train on")
     parser.add_argument("--accelerator", default="auto", help="cpu or cuda")
     parser.add_argument("--quick", action="store_true", help="a few steps and small pictures")
     options = parser.parse_args()
@@ -82,7 +82,7 @@ def main():
         enable_model_summary=False,
     )
     trainer.fit(module, DataLoader(Patches(TRAINING, steps * batch), batch))
-    trainer.save_checkpoint(options.output / "deblur.ckpt")
+    trainer.save_checkpoint(options.output / "deblur.ckpt", weights_only=True)
     print(f"Saved {options.output / 'deblur.ckpt'}")
     compare(module.to(trainer.strategy.root_device), *((48, 1) if options.quick else (264, 3)))
 

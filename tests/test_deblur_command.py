@@ -42,6 +42,13 @@ def test_the_command_sharpens_a_photograph(tmp_path, capsys):
     assert gain(np.asarray(Image.open(target)) / 255, sharp, blurred) > 4
 
 
+def test_the_papers_method_can_be_chosen(tmp_path, capsys):
+    COLOURS.crop((0, 0, 12, 10)).save(source := tmp_path / "in.png")
+    assert command(source, target := tmp_path / "out.png", "--method", "paper", "--agents", 2) == 0
+    assert "600 rounds" in capsys.readouterr().out
+    assert np.abs(np.asarray(Image.open(target), int) - np.asarray(Image.open(source))).mean() < 8
+
+
 def test_help_does_not_load_torch():
     script = "import sys, torchdistopt.cli as c\ntry: c.main(['deblur', '-h'])\n"
     script += "finally: print('torch' in sys.modules)"
@@ -148,6 +155,7 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "huge.png").write_bytes(png[:12] + header + struct.pack(">I", zlib.crc32(header)) + png[33:])
     (tmp_path / "words.png").write_text("no picture")
     (tmp_path / "ragged.txt").write_text("1 2 1\n2 4")
+    (tmp_path / "failed.csv").write_text("#DIV/0!,2,1\n2,4,2")
     (tmp_path / "link.png").symlink_to("good.png")
     np.save("wide.npy", np.ones((3, 51)))
     np.save("pickled.npy", np.array([{}]))
@@ -170,6 +178,7 @@ def folder(tmp_path, monkeypatch):
         ("good.png out.png --kernel wide.npy", "too small"),
         ("good.png out.png --kernel pickled.npy", "no array of numbers"),
         ("good.png out.png --kernel ragged.txt", "Line 2"),
+        ("good.png out.png --kernel failed.csv", "Line 1"),
         ("good.png out.png --kernel absent.txt", "No such file"),
         (f"good.png out.png --device cuda:{torch.cuda.device_count()}", "--device cpu"),
     ],

@@ -65,6 +65,12 @@ def _parser() -> argparse.ArgumentParser:
         default="open",
         help="periodic if the blur wraps around the borders (default: open)",
     )
+    add(
+        "--method",
+        choices=("strips", "paper"),
+        default="strips",
+        help="paper is the published scheme, for study: slow, and of no gain (default: strips)",
+    )
     add("--save-kernel", metavar="PATH", type=Path, help="write the kernel: .npy, .txt, .csv or .png")
     add("--compare", metavar="PATH", type=Path, help="write a before-and-after picture")
     add("--quiet", action="store_true", help="print only warnings and errors")

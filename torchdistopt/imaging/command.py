@@ -13,7 +13,7 @@ import torch
 
 from .._extras import require
 from . import files
-from .deblurring import deblur
+from .deblurring import Deblurred, deblur
 from .kernel_files import check_kernel_name, read_kernel, write_kernel
 
 
@@ -66,6 +66,7 @@ def _work(
             noise=options.noise,
             boundary=options.boundary,
             strength=options.strength,
+            method=options.method,
             progress=False if options.quiet else None,
         )
     sharp = photo.with_colours(result.image.permute(1, 2, 0).cpu().numpy())
@@ -75,12 +76,18 @@ def _work(
     if job.comparison:
         files.write(job.comparison, _side_by_side(photo, sharp))
     if not options.quiet:
-        height, width = result.kernel.shape
-        outcome = f"undid a {width}x{height} blur" if result.restored else "found no blur to undo"
-        print(
-            f"{count}{job.target}: {outcome if result.restored or result.fits else 'left unchanged'}; "
-            f"noise {result.noise:.4f}, {result.rounds} rounds, {result.bytes:,} bytes"
-        )
+        print(f"{count}{job.target}: {_outcome(result)}; {result.rounds} rounds, {result.bytes:,} bytes")
+
+
+def _outcome(result: Deblurred) -> str:
+    if not result.restored:
+        return "already sharp, left as it is" if result.fits else "left as it is"
+    height, width = result.kernel.shape
+    if height == width == 1:
+        return "removed only noise"
+    return f"undid a {width}x{height} blur" + (
+        "" if result.noise is None else f" at noise {result.noise:.4f}"
+    )
 
 
 def _device(name: str | None) -> torch.device:

@@ -23,9 +23,12 @@ class Guess(NamedTuple):
     """``(batch, 2, taps)``."""
     steady: Tensor
     """Whether it is steady motion, whose zeros in the spectrum fix it closely."""
+    soft: Tensor
+    """Whether it is wider than a sharp picture's."""
     blurred: Tensor
+    """Whether that matters, given the other axis."""
     sure: Tensor
-    """Whether it is worth refining."""
+    """Whether the blur stands out from the noise. If not, the kernel is the identity."""
     noise: Tensor
 
 
@@ -47,7 +50,7 @@ def search(power: Tensor, taps: int) -> Guess:
     choice, fit = sweep(model, choice[:, 0])
     found, steady = shapes[choice], choice < len(lengths)
 
-    # In noise, a smooth scene can pass for a blurred one. If it does as well, only a slight blur is undone.
+    # In noise, a smooth scene can pass for a blurred one. If it does as well, only the noise is removed.
     slight = gaussians(power.new_tensor([0.45, 0.65, 0.8, 1.0]), taps)
     pairs = outer(slight[:, None], slight)
     sharp = model.best(torch.cat([pairs[:3, :3].flatten(0, 1), pairs[3, :2], pairs[:2, 3]])[None], hold=0.03)
@@ -59,9 +62,8 @@ def search(power: Tensor, taps: int) -> Guess:
     blurred &= (model.best(outer(shapes[:1], shapes[:1])[None]).cost > fit.cost + 0.01)[:, None]
 
     net = gaussians((width.square() - _USUAL**2).clamp(min=0.01).sqrt(), taps)
-    kernels = torch.where(sure[..., None], torch.where(steady[..., None], found, net), slight[1])
-    kernels = torch.where(blurred[..., None], kernels, shapes[0])
-    return Guess(kernels, steady, blurred, blurred & sure, fit.variance[:, 0].sqrt())
+    kernels = torch.where((blurred & sure)[..., None], torch.where(steady[..., None], found, net), shapes[0])
+    return Guess(kernels, steady, width > _SHARP_AXIS, blurred, blurred & sure, fit.variance[:, 0].sqrt())
 
 
 def noise_under(power: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,8 @@ from . import files
 
 _MAX_BYTES = 32 * 2**20
 _TEXT = {".txt": " ", ".csv": ",", ".tsv": "\t"}
+_NO_VALUE = r"(?i:[-+]?(?:nan|inf)|n/a)|#(?:N/A|[A-Z/0]+[!?])"
+_COMMENT = rf"(?m)(?:(?!{_NO_VALUE})#|^[ \t]*%|//|^```).*$"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
@@ -73,7 +75,7 @@ def _decode(data: bytes) -> str:
 
 
 def _table(text: str) -> np.ndarray:
-    text = re.sub(r"(?m)(#|^\s*%|//).*$", "", "\n".join(text.replace("−", "-").strip("\x1a\0").splitlines()))
+    text = re.sub(_COMMENT, "", "\n".join(text.replace("−", "-").strip("\x1a\0").splitlines()))
     if bracketed := re.search(
         r"\[([-+\d\s.,;/eE\[\]]+)\]\W*(dtype.*)?$", text
     ):  # as Python or MATLAB print it
@@ -128,7 +130,8 @@ def _without_labels(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[s
         )
 
     def is_text(cells: list[str]) -> bool:
-        return 2 * sum(_number(cell) is None for cell in cells) >= len(cells) and _number(cells[0]) is None
+        words = [_number(cell) is None and not re.fullmatch(_NO_VALUE, cell) for cell in cells]
+        return words[0] and 2 * sum(words) >= len(words)
 
     header: list[str] = []
     while rows and is_text(rows[0][1]):

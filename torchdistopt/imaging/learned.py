@@ -5,14 +5,14 @@ from typing import Any
 import networkx as nx
 from torch import Tensor, nn
 
-from .._options import check_choice, check_count
+from .._options import check_choice
 from ..layers.unrolled import Unrolled
 from ..network.network import Network
 from .inputs import as_kernel, as_noise, as_pictures, check_range
 from .priors import FilterBank
 from .restoration import Restoration
 from .scene import Scene
-from .strips import chain
+from .strips import as_chain
 
 
 class LearnedDeblur(nn.Module):
@@ -43,10 +43,7 @@ class LearnedDeblur(nn.Module):
         super().__init__()
         check_choice("boundary", boundary, ("open", "periodic"))
         self.periodic = boundary == "periodic"
-        if not isinstance(agents, Network | nx.Graph):
-            check_count("agents", agents)
-            agents = chain(agents, self.periodic)
-        solver = Restoration(agents, FilterBank(filters, size))
+        solver = Restoration(as_chain(agents, self.periodic), FilterBank(filters, size))
         self.unrolled = Unrolled(solver, rounds, learn=("step", "momentum"), **options)
 
     def forward(self, image: Any, kernel: Any, noise: float | Tensor) -> Tensor:

@@ -9,15 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._options import check_count
 from ..network.channel import Channel
-from ..network.network import Network
+from ..network.network import Network, as_network
 
 Send = Callable[[Tensor], Tensor]
 """Turns the local agents' messages into an inbox, in one round."""
 
 
-def chain(agents: int, periodic: bool) -> Network:
-    """The least network in which strips that touch are linked."""
+def as_chain(agents: int | Network | nx.Graph, periodic: bool) -> Network:
+    """The given network, or for a number the least one in which strips that touch are linked."""
+    if isinstance(agents, Network | nx.Graph):
+        return as_network(agents)
+    check_count("agents", agents)
     return Network(nx.cycle_graph(agents) if periodic and agents > 2 else nx.path_graph(agents))
 
 

@@ -140,7 +140,8 @@ class Survey(StripSolver):
             return state._replace(common={"noise": noise, "fits": fits})
 
         guess = search(grid.mean(power), half - 1 | 1)
-        separable = ~_shared(slant(power, guess.noise), grid)
+        # A scene with a slanted grain has a slant too, so a picture that seems sharp needs more proof.
+        separable = _slant_score(slant(power, guess.noise), grid) < torch.where(guess.soft.any(-1), 1, 4)
         reach = torch.where(guess.steady, 7.8, 12) if self.last else 12
         long = (reach * deviation(guess.kernels) > self.size).any(-1) & separable
         common = {
@@ -163,14 +164,14 @@ class Survey(StripSolver):
         return state._replace(belief=belief, common={**common, "kernels": kernels})
 
 
-def _shared(slants: Tensor, grid: PatchGrid) -> Tensor:
-    """Whether the patches have a slant in common, beyond what their own contents give by chance."""
+def _slant_score(slants: Tensor, grid: PatchGrid) -> Tensor:
+    """The slant that the patches have in common, over the most that their own contents give by chance."""
     moments = grid.mean(torch.cat([slants, slants.square().sum(-1, keepdim=True)], -1))
     common = moments[:, :-1].square().sum(-1)
     if grid.count == 1:
-        return common > 0.3**2
+        return common / 0.3**2
     chance = (moments[:, -1] - common) / (grid.count - 1)
-    return common - chance > (2 * chance).clamp(min=0.08**2)
+    return (common - chance) / (2 * chance).clamp(min=0.08**2)
 
 
 def _warn(failed: Tensor, cause: str, remedy: str) -> None:
