@@ -168,10 +168,10 @@ def _slant_score(slants: Tensor, grid: PatchGrid) -> Tensor:
     """The slant that the patches have in common, over the most that their own contents give by chance."""
     moments = grid.mean(torch.cat([slants, slants.square().sum(-1, keepdim=True)], -1))
     common = moments[:, :-1].square().sum(-1)
-    if grid.count == 1:
-        return common / 0.3**2
-    chance = (moments[:, -1] - common) / (grid.count - 1)
-    return (common - chance) / (2 * chance).clamp(min=0.08**2)
+    # The patches of a small picture overlap, and so count as fewer.
+    apart = min(grid.count, grid.strips.size[0] * grid.strips.size[1] / grid.size**2)
+    chance = (moments[:, -1] - common) / max(apart - 1, 0.5)
+    return (common - chance) / (2 * chance).clamp(min=max(0.08**2, 0.3**2 / apart))
 
 
 def _warn(failed: Tensor, cause: str, remedy: str) -> None:
