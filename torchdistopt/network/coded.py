@@ -85,6 +85,7 @@ class CodedChannel(Channel):
         flat = [(value - old[: len(value)]).flatten(2) for value, old in zip(values, last, strict=True)]
         if bases:
             flat = [basis.into(v, slice(len(v))) for basis, v in zip(bases, flat, strict=True)]
+        flat = [self.transport.tracked(v) for v in flat]  # so that all processes branch alike below
         draws = [partial(self.generator, 1, index) for index in range(len(flat))]
         payloads = [compress.encode(v, draw) for v, draw in zip(flat, draws, strict=True)]
         wire = tuple(part for payload in payloads for part in payload)

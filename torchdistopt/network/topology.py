@@ -95,7 +95,7 @@ def _check_connected(topology: Topology, name: str) -> None:
     if count == 1:
         return
     largest = np.argsort(-np.bincount(labels), kind="stable")[:6]
-    members = ([topology.nodes[i] for i in np.flatnonzero(labels == part)] for part in largest)
+    members = ([topology.nodes[i] for i in np.flatnonzero(labels == part).tolist()] for part in largest)
     listed = "; ".join(f"{{{some_of(part)}}}" for part in members) + "; ..." * (count > 6)
     if (topology.reverse() < 0).any():
         raise ValueError(
