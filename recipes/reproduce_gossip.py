@@ -130,9 +130,9 @@ def draw_states(axes, example, result):
 def main():
     parser = argparse.ArgumentParser(description="Rerun the examples of the gossip SGD paper.")
     parser.add_argument("--output", type=Path, default="outputs/gossip", help="the folder for the figures")
-    parser.add_argument("--quick", action="store_true", help="stop every run after 100 rounds")
+    parser.add_argument("--quick", action="store_true", help="stop every run after 30 rounds")
     options = parser.parse_args()
-    rounds = 100 if options.quick else None
+    rounds = 30 if options.quick else None
 
     example, printed = first_example(), torch.tensor(PRINTED_X, dtype=torch.float64)
     rows, targets = example.H.flatten(0, 1), example.B.flatten(0, 1)

@@ -131,7 +131,7 @@ class CLI(LightningCLI):
 
 
 def main(arguments=None):
-    defaults = {"max_epochs": 8, "devices": 1, "use_distributed_sampler": False, "num_sanity_val_steps": 0}
+    defaults = {"max_epochs": 4, "devices": 1, "use_distributed_sampler": False, "num_sanity_val_steps": 0}
     cli = CLI(Digits, trainer_defaults=defaults, seed_everything_default=0, run=False, args=arguments)
     module, trainer, untrained = cli.model, cli.trainer, copy.deepcopy(cli.model.model)
     trainer.fit(module, ckpt_path=cli.config.resume)
@@ -139,7 +139,7 @@ def main(arguments=None):
     team, agents = module.agents, len(module.parts)
     report = team.report()
     own = [accuracy(team.agent(agent), module.test_set) for agent in team.network.local_agents]
-    worst = min(min(held) for held in team.network._transport.gather(own))
+    worst = float(module.all_gather(min(own)).min())
     if not trainer.is_global_zero:
         return
     # A ring all-reduce moves each number 2 (N − 1) times, in as many rounds.

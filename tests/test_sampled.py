@@ -1,13 +1,14 @@
 """What a Sampled term means, and the loaders that it takes."""
 
 import io
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
 import pytest
 import torch
 from reference import assert_solved, constrained_least_squares, least_squares, regression
-from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset, default_collate
 
 import torchdistopt as tdo
 from torchdistopt.problem.sampled_streams import Stream
@@ -57,16 +58,21 @@ class Endless(IterableDataset):
 
 
 @pytest.mark.parametrize("fn", [summed, averaged])
-@pytest.mark.parametrize("kind", ["loader", "list", "iterable"])
+@pytest.mark.parametrize("kind", ["loader", "list", "iterable", "object"])
 def test_the_estimates_of_a_pass_average_to_the_gradient_on_all_data(fn, kind):
     A, C = unequal()
-    given, cost = loaders(A, C, shuffle=True), fn
+    given, cost, options = loaders(A, C, shuffle=True), fn, {}
     if kind == "list":
         given = [list(loader) for loader in given]
     if kind == "iterable":
         given = [DataLoader(Rows(a, c), 5) for a, c in zip(A, C, strict=True)]
         cost = lambda x, batch: fn(x, (batch["a"], batch["c"]))  # noqa: E731
-    (term,) = sampled(given, cost)._bind(range(3), range(3)).smooth
+    if kind == "object":
+        given = loaders(A, C, 30, collate_fn=lambda rows: SimpleNamespace(rows=default_collate(rows)))
+        cost, options = lambda x, batch: fn(x, batch.rows), {"reduction": "sum" if fn is summed else "mean"}
+        with pytest.raises(ValueError, match="cannot look inside"):
+            briefly(sampled(given, cost).to(torch.float64))
+    (term,) = sampled(given, cost, **options).to(torch.float64)._bind(range(3), range(3)).smooth
     x = torch.randn(3, 1, 3, dtype=torch.float64)
     mean = sum(term.estimate(x, 0, position) for position in range(30)) / 30  # passes of 2, 3 and 5
     for agent in range(3):

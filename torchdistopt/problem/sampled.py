@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
@@ -164,6 +165,13 @@ class LocalSampled(Smooth):
         zero = self.layout.zeros()[0, 0]
         if not is_concrete(zero):
             return False
+        if not any(
+            isinstance(leaf, Tensor | np.ndarray | float | int) for leaf in pytree.tree_leaves(batches)
+        ):
+            raise ValueError(
+                f"Sampled cannot look inside a batch of type {type(batches[0]).__name__}. Say whether fn "
+                'sums or averages over it, with reduction="sum" or "mean".'
+            )
         points = [probes(1, zero)[:, 0], probes(1, zero)[:, 0].abs() / len(zero), zero]
         for x, batch in ((x, batch) for x in points for batch in batches):
             batch = placed(batch, zero.dtype, zero.device)

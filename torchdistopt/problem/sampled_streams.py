@@ -63,7 +63,9 @@ class Stream:
         loader = self.loader
         if isinstance(loader, DataLoader) and self._length and loader.batch_size:
             samples = len(loader.sampler)  # type: ignore[arg-type]
-            return Extent(samples, loader.batch_size if loader.drop_last else samples / self._length)
+            # A collate_fn may lay its batches out otherwise, and then they have to be counted.
+            if batch_size(self.batch(0, 0)) == min(samples, loader.batch_size):
+                return Extent(samples, loader.batch_size if loader.drop_last else samples / self._length)
         with self._generators_kept():
             self._reseed(0, 0)
             sizes = [batch_size(batch) for batch in itertools.islice(self._open(0), LONGEST_COUNT + 1)]
