@@ -274,3 +274,18 @@ def test_recipes(name, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(recipes / f"{name}.py"), run_name="__main__")
     assert re.search(r"^solve +\d\d ", capsys.readouterr().out, re.MULTILINE)
     assert figure.stat().st_size
+
+
+def test_resuming_over_failing_links_is_bit_for_bit():
+    network = tdo.Network(TRIANGLE, drop_rate=0.2, max_delay=1, seed=0)
+
+    def run(rounds, state=None):
+        return tdo.solve(Equation(*EASY), network, tol=None, max_rounds=rounds, state=state)
+
+    assert torch.equal(run(9, stored(run(7).state)).agents, run(16).agents)
+
+
+def test_idle_rounds_over_failing_links_keep_the_answer():
+    network = tdo.Network(TRIANGLE, drop_rate=0.2, seed=0)
+    result = tdo.solve(Equation(*EASY, partition="CRC").to(torch.float32), network, tol=None, max_rounds=120)
+    np.testing.assert_allclose(result.x, least_norm(*EASY), atol=1e-5)

@@ -277,3 +277,28 @@ def test_other_bad_input():
             tdo.solve(build(), RING)
     with pytest.raises(ValueError, match="ADMM cannot honour a MatrixEquation.*EquationGossip"):
         tdo.ADMM(RING)(Equation(A, B, C))
+
+
+IMPERFECT = {
+    "lossy": lambda: tdo.Network(RING, drop_rate=0.3, seed=0),
+    "late": lambda: tdo.Network(RING, max_delay=2, sleep_rate=0.1, seed=0),
+    "directed": lambda: tdo.Network(nx.DiGraph([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)])),
+    "changing": lambda: tdo.Network(tdo.one_peer_exponential(4)),
+}
+
+
+@pytest.mark.parametrize("kind", IMPERFECT)
+def test_imperfect_networks(kind):
+    network, (A, B, C) = IMPERFECT[kind](), matrices()
+    deficient = graded(9, 3, 1, rank=2)
+    assert_solved(tdo.solve(Equation(deficient, B, C), network), least_norm(deficient, B, C))
+    assert_solved(tdo.solve(Equation(A, B, C).to(torch.float32), network), least_norm(A, B, C), 1e-3)
+    state = tdo.solve(Equation(A, B, -C), network, tol=None, max_rounds=5).state
+    assert_solved(tdo.solve(Equation(A, B, C), network, state=state), least_norm(A, B, C))
+
+
+@pytest.mark.parametrize("kind", ["lossy", "directed"])
+def test_imperfect_networks_with_a_private_set(kind):
+    A, B, C = matrices()
+    result = tdo.solve(Equation(A, B, C, constraints=tdo.Box(low=0, known_to=[1])), IMPERFECT[kind]())
+    assert_solved(result, minimise((3, 2), lambda X: cp.sum_squares(A @ X @ B - C), lambda X: [X >= 0]))

@@ -9,6 +9,8 @@ from torch import Tensor
 from ..._tensors import is_concrete, norm
 from ...network.network import Network
 from ..admm.admm import ADMM
+from ..links.newton_consensus import NewtonConsensus
+from ..links.relaxed_admm import RelaxedADMM
 from ..method import Context
 from ..run import Run
 from ..solver import Solver
@@ -34,6 +36,7 @@ class EquationGossip(Solver):
     too low a rank, a second pass repeats it on whitened blocks, without squaring the condition number.
     Neighbours see these products. Other partitions, and equations with two terms, show them the
     blocks themselves. With constraints, ``ADMM`` goes on from the equation that each agent has heard.
+    On a directed, changing or failing network the gossip is push-sum.
 
     Args:
         network: A ``Network``, or a networkx graph.
@@ -50,14 +53,20 @@ class EquationGossip(Solver):
         "sets",
         "private sets",
         "constraints",
+        "lossy",
+        "delayed",
+        "directed",
+        "unbalanced",
+        "changing",
     }
 
     def __init__(self, network: Network | nx.Graph, **options: Any) -> None:
         super().__init__(network, **options)
-        self.admm = ADMM(self.network, strict=False)
+        exact = (cls for cls in (ADMM, RelaxedADMM) if self.network._traits <= cls.handles)
+        self.admm: Solver = next(exact, NewtonConsensus)(self.network, strict=False)
 
     def init(self, x0: Tensor, run: Context) -> passes.State:
-        return self.State(x0, x0, {}, {}, {}, {}, _fingerprint(run))
+        return self.State(x0, x0, {}, {}, {}, torch.ones_like(x0[..., :1, None]), {}, _fingerprint(run))
 
     def step(self, state: passes.State, run: Context) -> passes.State:
         plan, rounds = Passes(run), run.iteration + 1
@@ -79,7 +88,9 @@ class EquationGossip(Solver):
 
     def evidence(self, state: passes.State, run: Context) -> Evidence:
         if state.admm:
-            return self.admm.evidence(ADMM.State(**state.admm["variables"]), self._handed_over(state, run))
+            return self.admm.evidence(
+                self.admm.State(**state.admm["variables"]), self._handed_over(state, run)
+            )
         return Evidence(torch.zeros_like(state.x))
 
     def monitor(self, x0: Tensor, run: Context) -> Monitor:
@@ -95,7 +106,9 @@ class EquationGossip(Solver):
         if is_concrete(now) and not (run.network.max(change.amax(2)) <= 0).all():
             return False
         variables = state.admm.get("variables")
-        return not variables or self.admm.can_resume(ADMM.State(**variables), self._handed_over(state, run))
+        return not variables or self.admm.can_resume(
+            self.admm.State(**variables), self._handed_over(state, run)
+        )
 
     def _keeps_answer(self, plan: Passes, rounds: int) -> bool:
         """Solving costs more than a round, so it waits for a stopping test or the end of a pass."""
@@ -104,9 +117,9 @@ class EquationGossip(Solver):
     def _admm_step(self, state: passes.State, run: Context) -> passes.State:
         admm, inner = self.admm, self._handed_over(state, run)
         if state.admm:
-            variables = ADMM.State(**state.admm["variables"])
+            variables = self.admm.State(**state.admm["variables"])
         else:
-            inner.values = {name: getattr(admm, f"auto_{name}")(state.start, inner) for name in admm.tunable}
+            inner.values = {n: getattr(admm, f"auto_{n}")(state.start, inner) for n in admm.tunable}
             variables = admm.init(state.start, inner)
         variables = admm.step(variables, inner)
         kept = {"values": inner.values, "variables": variables._asdict()}

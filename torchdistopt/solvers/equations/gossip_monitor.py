@@ -11,7 +11,7 @@ from ..status import Status
 from ..stopping import Evidence, Monitor
 from .heard import Heard, sketch
 from .passes import Passes
-from .products import shrunk
+from .products import Parts, shrunk
 
 
 class GossipMonitor(Monitor):
@@ -34,7 +34,12 @@ class GossipMonitor(Monitor):
         if run.state.admm:
             self.inner = self.inner or self.admm_monitor()
             self.inner.memory = self.memory
-            return self.inner.judge(x, evidence, tol, steps)
+            codes = self.inner.judge(x, evidence, tol, steps)
+            return (
+                codes * self._agreed(run.state.second or run.state.first, tol)
+                if self.network.traits
+                else codes
+            )
         if plan.constrained or plan.length < run.iteration < plan.end:
             return torch.zeros_like(run.codes)
         if "verdict" in run.cache:
@@ -42,15 +47,19 @@ class GossipMonitor(Monitor):
         allowed = tol * torch.maximum(self.network.max(norm(x)), self._least_size(tol))
         converged = self._spread(self.sketch(x)) <= allowed
         if run.iteration < plan.end:
-            for total in run.state.first.values():
-                size = self.network.max(norm(total.flatten(2)))
-                converged = converged & (self._spread(sketch(total)) <= tol * size)
+            converged = converged & self._agreed(run.state.first, tol)
         if not is_concrete(converged) or converged.any():
             converged = converged & (self.network.max(self._doubt(x)) <= allowed)
         verdict = converged * Status.CONVERGED.value
         if run.iteration >= plan.end:
             run.cache["verdict"] = verdict  # nothing changes any more
         return verdict
+
+    def _agreed(self, sums: Parts, tol: float) -> Tensor:
+        agreed = torch.ones_like(self.run.codes, dtype=torch.bool)
+        for total in sums.values():
+            agreed = agreed & (self._spread(sketch(total)) <= tol * self.network.max(norm(total.flatten(2))))
+        return agreed
 
     def _spread(self, few: Tensor) -> Tensor:
         return self.network.max(norm(few - self.network.mean(few)))

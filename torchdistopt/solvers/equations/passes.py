@@ -14,6 +14,7 @@ from .direct import least_squares
 from .heard import Heard
 from .products import Parts, Products, shrunk
 
+_TAG = "sums"
 _HASTY, _PATIENT = 20, 5000
 _ENTRIES_ON_ARCS = {torch.float32: 2**22, torch.float64: 2**16}
 
@@ -24,6 +25,7 @@ class State(NamedTuple):
     first: Parts  # each agent's estimates of the first pass's sums
     second: Parts
     moves: Parts  # how the latest round of gossip changed them
+    weight: Tensor  # of push-sum
     admm: dict[str, Any]
     fingerprint: Tensor
 
@@ -35,26 +37,50 @@ class Passes:
         self.run, self.equation = run, equation_of(run)
         network, layout = run.network, run.problem.layout
         eps = torch.finfo(layout.dtype).eps
+        spectrum, accuracy = network.spectrum, eps / network.agents
         # The product that waits for another sum trails it by some rounds.
-        self.length = math.ceil(1.2 * network.spectrum.chebyshev_rounds(eps / network.agents)) + 1
-        self.end = self.length * (2 if shrunk(self.equation) else 1)
+        self.length = math.ceil(1.2 * spectrum.chebyshev_rounds(accuracy)) + 1
         self.noise = eps * max(*layout.shape, self.length, 32)
+        if network.traits:  # only an estimate, so the stopping test checks that it was enough
+            self.length = math.ceil(-2 * math.log(accuracy) / (min(spectrum.gap, 0.5) * network.pace))
+        self.end = self.length * (2 if shrunk(self.equation) else 1)
         self.constrained = bool(run.problem.sets or run.problem.constraints)
 
     def gossip(self, state: State) -> State:
-        """One round. It works on the moves, whose rounding errors fade as the agents come to agree."""
-        network = self.run.network
+        """One round of the current pass."""
         second, index = divmod(self.run.iteration, self.length)
         products = self.products(state, bool(second))
         sums = products.own_terms() if index == 0 else state.second if second else state.first
+        if self.run.network.traits:
+            moves, weight = self._pushed(sums, state.weight, index)
+        else:
+            moves, weight = self._accelerated(sums, state.moves, index), state.weight
+        sums = {name: total + moves[name] for name, total in sums.items()}
+        sums |= {name: sums[name] + news / weight for name, news in products.last_product(moves["C"]).items()}
+        state = state._replace(second=sums) if second else state._replace(first=sums)
+        if index + 1 == self.length:
+            moves, weight = {}, torch.ones_like(weight)
+        return state._replace(moves=moves, weight=weight)
+
+    def _accelerated(self, sums: Parts, last: Parts, index: int) -> Parts:
+        """Chebyshev gossip. It works on the moves, whose rounding errors fade as agents come to agree."""
+        network = self.run.network
         moves, (momentum, pull) = {}, _chebyshev_weights(index, network)
         for name, inbox in zip(sums, network.exchange(*sums.values()), strict=True):
             move = _laplacian(network, inbox).mul_(pull)
-            moves[name] = move.add_(state.moves[name], alpha=momentum) if index else move
-        sums = {name: total + moves[name] for name, total in sums.items()}
-        sums |= {name: sums[name] + news for name, news in products.last_product(moves["C"]).items()}
-        state = state._replace(second=sums) if second else state._replace(first=sums)
-        return state._replace(moves=moves if index + 1 < self.length else {})
+            moves[name] = move.add_(last[name], alpha=momentum) if index else move
+        return moves
+
+    def _pushed(self, sums: Parts, weight: Tensor, index: int) -> tuple[Parts, Tensor]:
+        """Push-sum, which is slower, but exact on directed and changing graphs and over failing links."""
+        network = self.run.network
+        if index == 0:  # what is still on its way belongs to another pass
+            network.memory = {key: kept for key, kept in network.memory.items() if not key.startswith(_TAG)}
+        arrived, *masses = network.push(
+            weight[..., 0], *(weight * total for total in sums.values()), tag=_TAG
+        )
+        weight = arrived.unsqueeze(-1)
+        return {name: mass / weight - sums[name] for name, mass in zip(sums, masses, strict=True)}, weight
 
     def products(self, state: State, second: bool) -> Products:
         if not second:
