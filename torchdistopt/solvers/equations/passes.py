@@ -68,7 +68,7 @@ class Passes:
         moves, (momentum, pull) = {}, _chebyshev_weights(index, network)
         for name, inbox in zip(sums, network.exchange(*sums.values()), strict=True):
             move = _laplacian(network, inbox).mul_(pull)
-            moves[name] = move.add_(last[name], alpha=momentum) if index else move
+            moves[name] = move.add(last[name], alpha=momentum) if index else move
         return moves
 
     def _pushed(self, sums: Parts, weight: Tensor, index: int) -> tuple[Parts, Tensor]:
