@@ -105,8 +105,8 @@ def table(side, names, budget, output):
 
 
 def deblurring(output, quick):
-    budget = {"passes": 1, "rounds": 2} if quick else {"passes": 2, "rounds": 100}
-    for side in [16] if quick else [256, VECTOR_SIDE]:
+    budget = {"passes": 1, "rounds": 2} if quick else {"passes": 2, "rounds": 50}
+    for side in [24] if quick else [256, VECTOR_SIDE]:
         table(side, list(TAPS)[: 1 if quick else None], budget, output)
     print("\nThe paper's means, on other pictures of 256 x 256")
     for method, figures in PAPER.items():

@@ -172,7 +172,7 @@ def equation(output, quick):
     feasible = tdo.PrimalDualFlow(RING, history=True, **budget)(example())
     print_solutions(printed, feasible)
 
-    step, rounds = 0.004, 20 if quick else 5000
+    step, rounds = 0.002, 20 if quick else 6000
     paper = {"scaled": False, "send_dual": True, "omega": 12.0, "decay": 1.0, "step": step}
     as_printed = tdo.PrimalDualFlow(RING, tol=None, max_rounds=rounds, history=True, **paper)(example())
     error, sent = as_printed.history.error(SOLUTION)[-1], as_printed.broadcasts.double().mean()
@@ -184,8 +184,8 @@ def equation(output, quick):
 
     ring = nx.cycle_graph(6)
     optimum = tdo.solve(random_problem(), ring, **budget).x
-    print_savings("The feasible example", example, RING, SOLUTION, 20 if quick else 1500)
-    print_savings("A random problem", random_problem, ring, optimum, 20 if quick else 2000)
+    print_savings("The feasible example", example, RING, SOLUTION, 20 if quick else 800)
+    print_savings("A random problem", random_problem, ring, optimum, 20 if quick else 1500)
     print_thresholds(0.1 if quick else 100)
 
 

@@ -47,7 +47,7 @@ def deblur_as_printed(
     weight: float = 1e-3,
     ridge: float = 1e-3,
     passes: int = 2,
-    rounds: int = 100,
+    rounds: int = 50,
     **options: Any,
 ) -> Printed:
     r"""Alternate between $X$, $H_1$ and $H_2$ in

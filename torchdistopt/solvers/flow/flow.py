@@ -18,7 +18,7 @@ from ..stopping import Evidence
 from . import gains
 from .domain import defined_start, kept_inside
 from .field import Field, Heard, Point, multiplier_count
-from .integrator import ADAPTIVE, EVALUATIONS, Integrator
+from .integrator import ADAPTIVE, EVALUATIONS, Integrator, flushed
 from .threshold import ThresholdTrigger, first_log, instants_of, logged, staleness
 
 
@@ -167,7 +167,7 @@ class PrimalDualFlow(Solver):
             end, span = integrator.advance_until(partial(self._excess, field, latest[0], run), span)
         else:
             end = integrator.advance(span)
-        x, dual, multipliers, threshold = field.unpack(end)
+        x, dual, multipliers, threshold = field.unpack(end if run.iteration % 16 else flushed(end))
         if not run.problem.constant_hessian:
             x = kept_inside(run.problem, state.x, x)
 

@@ -51,7 +51,12 @@ def first(x: Tensor, run: Context) -> Gains:
     gains = {"unit": unit, "cost": curvature, "curvature": curvature, "rows": x.new_ones(*x.shape[:2], count)}
     if problem.constant_hessian:
         return gains
-    return gains | {"slopes": torch.zeros_like(gains["rows"]), "direction": probes(1, x)[:, 0].expand_as(x)}
+    probe = probes(1, x).view(1, 1, -1) / (10 * x.shape[-1] ** 0.5)
+    return gains | {
+        "slopes": torch.zeros_like(gains["rows"]),
+        "direction": probe.expand_as(x),
+        "probe": probe,
+    }
 
 
 def suit(gains: Gains, x: Tensor, run: Context) -> bool:
@@ -154,8 +159,7 @@ def _measured(gains: Gains, point: Point, problem: LocalProblem) -> Gains:
         padded = torch.nn.functional.pad(values, (linear, 0))
         multipliers = constraints.excess(multipliers + gains["unit"] * gains["rows"] * padded)
     # One step of a power iteration that runs along with the flow. The probe keeps it from dying out.
-    direction = gains["direction"] / positive_or(norm(gains["direction"]), 1.0)
-    direction = direction + probes(1, x)[:, 0] / (10 * x.shape[-1] ** 0.5)
+    direction = gains["direction"] / positive_or(norm(gains["direction"]), 1.0) + gains["probe"]
     hessian_times = pullback(lambda x: lagrangian_gradient(problem, x, multipliers), x)[1]
     image = finite(hessian_times(direction / norm(direction)))
     return gains | {"direction": image, "curvature": torch.maximum(norm(image), gains["curvature"] / 2)}

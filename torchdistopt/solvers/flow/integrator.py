@@ -163,6 +163,11 @@ class Integrator:
         return torch.where(share > 1 - 2 * self.atol, whole, share)
 
 
+def flushed(y: Tensor) -> Tensor:
+    """Entries that decay to zero would linger among the subnormal numbers, on which a CPU crawls."""
+    return y - y.detach().masked_fill(y.abs() > torch.finfo(y.dtype).tiny ** 0.5, 0)
+
+
 def _fixed_step(method: str, field: Function, y: Tensor, span: Scalar) -> Tensor:
     """The change in one step, by the formula that ``odeint`` would use.
 
