@@ -52,7 +52,10 @@ def convergence(
         cost = history.seconds if against == "seconds" else _item(getattr(history, against), history, item)
         diverged = named[name]._codes.flatten()[item] == Status.DIVERGED.value
         errors = _item(history.error(optimum), history, item)
-        ax.plot(cost, errors.where(errors < 1e3, torch.nan), label=f"{name} (diverged)" if diverged else name)
+        style: dict[str, Any] = (
+            {"label": f"{name} (diverged)", "marker": "x"} if diverged else {"label": name}
+        )
+        ax.plot(cost, errors.where(errors < 1e3, torch.nan), **style)
     ax.set(xlabel=_AXES[against], ylabel="relative error of the worst agent", yscale="log")
     if len(named) > 1:
         ax.set_xscale("log", nonpositive="mask")  # methods differ by orders of magnitude
@@ -67,7 +70,8 @@ def comparison(compared: Comparison, *, item: int = 0) -> "Figure":
     figure, panels = pyplot.subplots(1, len(_AXES), figsize=(13, 4), sharey=True, layout="constrained")
     for ax, against in zip(panels, _AXES, strict=True):
         convergence(compared.results, compared.optimum, against=against, item=item, ax=ax).label_outer()
-    for ax in panels[1:]:
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
+    for ax in panels:
         ax.get_legend().remove()
     return figure
 
