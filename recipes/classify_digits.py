@@ -75,13 +75,13 @@ class Images(lightning.LightningDataModule):
 
     def train_dataloader(self):
         size = min(self.hparams.batch_size, len(self.train_set))
-        return DataLoader(self.train_set, size, shuffle=True, drop_last=True)
+        return DataLoader(self.train_set, batch_size=size, shuffle=True, drop_last=True)
 
     def val_dataloader(self):
-        return DataLoader(self.val_set, self.hparams.batch_size)
+        return DataLoader(self.val_set, batch_size=self.hparams.batch_size)
 
     def test_dataloader(self):
-        return DataLoader(self.test_set, self.hparams.batch_size)
+        return DataLoader(self.test_set, batch_size=self.hparams.batch_size)
 
     def predict_dataloader(self):
         return self.test_dataloader()

@@ -88,7 +88,7 @@ def report(model, data):
 
 
 def main(args=None):
-    return Recipe("learn_solver", LearnedDIGing, RandomLeastSquares, report, ["agents"], args, max_epochs=4)
+    return Recipe("learn_solver", LearnedDIGing, RandomLeastSquares, report, ["agents"], args, max_epochs=3)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Learn when to talk: ET-DMGing, trained on its error plus a price on broadcasts.
 
-python recipes/learn_triggers.py [--model.price 3] [--output outputs/learn_triggers] [--help]
+python recipes/learn_triggers.py [--model.price 1] [--output outputs/learn_triggers] [--help]
 """
 
 import warnings
@@ -35,7 +35,7 @@ class LearnedTriggers(LearnedSolver):
         agents: int = 12,
         neighbours: int = 4,
         rounds: int = 30,
-        price: float = 3.0,
+        price: float = 1.0,
         learn: list[str] | None = None,
         learning_rate: float = 0.05,
     ):

@@ -94,7 +94,8 @@ class LocalProblem:
 
     def samples(self, x: Tensor) -> list[Tensor]:
         """A value of every function, which shows the parameters that a user's closure hides."""
-        values = [self.value(x), *(term.apply(x, 1.0) for term in self.proxes)]
+        values = [term.value(x) for term in self.smooth if not term.defined_everywhere]
+        values += [term.apply(x, 1.0) for term in self.proxes]
         return values if self.constraints is None else [*values, self.constraints(x)]
 
     def check_start(self, x: Tensor) -> None:

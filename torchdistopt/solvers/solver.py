@@ -89,7 +89,7 @@ class Solver(nn.Module, Method):
             if (value := tunables.get(name)) is not None:
                 check_number(name, value, high=limits.high)
             setattr(self, f"given_{name}", value)  # a Parameter registers itself
-        self._refuse_unless_handled(self._network_traits())
+        self._refuse_unless_handled(self._network_traits() | self.needs)
 
     def forward(self, problem: Problem, x0: Any = None, state: dict[str, Any] | None = None) -> Result:
         """Solve ``problem``.

@@ -113,13 +113,13 @@ class RandomLeastSquares(lightning.LightningDataModule):
         self.test_set, self.val_set, self.train_set = map(problems, (test_size, test_size, train_size))
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(self.train_set, self.batch_size, shuffle=True)
+        return DataLoader(self.train_set, batch_size=self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> DataLoader:
-        return DataLoader(self.val_set, 8 * self.batch_size)
+        return DataLoader(self.val_set, batch_size=8 * self.batch_size)
 
     def test_dataloader(self) -> DataLoader:
-        return DataLoader(self.test_set, 8 * self.batch_size)
+        return DataLoader(self.test_set, batch_size=8 * self.batch_size)
 
     def predict_dataloader(self) -> DataLoader:
         return self.test_dataloader()
