@@ -97,7 +97,7 @@ def run(example, runs, rounds):
     print(f"{'':34}{'objective':>12}{'violation':>11}{'error':>9}{'rounds':>8}  status")
     print(f"{'optimum':34}{example.value(optimum):12.6f}")
     for name, (batch_size, options) in runs.items():
-        solver = tdo.GossipSGD(example.network, max_rounds=rounds, history=10, **options)
+        solver = tdo.GossipSGD(example.network, history=10, **{"max_rounds": rounds, **options})
         with warnings.catch_warnings(action="ignore", category=tdo.ConvergenceWarning):  # the table shows it
             result = results[name] = solver(example.problem(batch_size))
         value, violation = example.value(result.x), example.violation(result.agents)
@@ -144,7 +144,7 @@ def main():
     )
     runs = {
         "no options": (None, {}),
-        "no options, sampled": (1, {}),
+        "sampled, at most 4000 rounds": (1, {"max_rounds": rounds or 4000}),
         "as printed, a = 280": (None, {**PRINTED, "offset": 280}),
         "as printed, a = 8000": (None, {**PRINTED, "offset": 8000}),
     }
