@@ -106,7 +106,7 @@ def test_damage_falls_back_on_the_checkpoint_before_or_is_refused(tmp_path):
     expected = solve(tmp_path)
     older, newer = sorted(tmp_path.iterdir())
     stored = torch.load(newer, weights_only=True)
-    stored["content"]["state"]["run"]["now"]["variables"]["x"][0, 1, 0] += 1e-9
+    stored["content"]["progress"]["now"]["variables"]["x"][0, 1, 0] += 1e-9
     torch.save(stored, newer)
     with pytest.warns(UserWarning, match="round-20.process-0.pt is damaged. Going on from round 10"):
         assert_same(outcome(solve(tmp_path)), outcome(expected))

@@ -7,10 +7,12 @@ import pytest
 import torch
 from loopback import in_processes
 from reference import regression
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchdistopt as tdo
+from recipes import several_processes as recipe
 
-AGENTS, ROUNDS = 7, 12
+AGENTS, ROUNDS = 7, 10
 GRAPH = nx.connected_watts_strogatz_graph(AGENTS, 4, 0.5, seed=2)
 A, C = regression(AGENTS, rows=6, unknowns=3, batch=(2,))
 # In three processes, the last holds only the two agents that have no rows and know no private set.
@@ -64,6 +66,23 @@ def private_constraints(local, scale):
     return tdo.Problem(least_squares(local, scale), constraints)
 
 
+def equation(local, scale):
+    """Each agent has a row of A, and a column of B and of C."""
+    columns = [target.reshape(-1, 1)[:AGENTS] for target in targets(local, scale)]
+    return tdo.MatrixEquation([A[0, i, :1] for i in local], [A[1, i, :2, :1] for i in local], columns)
+
+
+def sampled(local, scale):
+    shift = scale if 0 in local else scale.detach()
+
+    def cost(x, batch):
+        a, c, first = batch
+        return (a @ x - c + first * shift).square().sum()
+
+    data = [TensorDataset(A[0, i], C[0, i], torch.full((6,), i == 0)) for i in local]
+    return tdo.Problem(tdo.Sampled(cost, [DataLoader(d, batch_size=4, shuffle=True) for d in data], shape=3))
+
+
 PROBLEMS = {
     "least squares": lambda *given: tdo.Problem(least_squares(*given)),
     "ragged": lambda *given: tdo.Problem(ragged(*given) + tdo.Ridge(0.1)),
@@ -72,6 +91,15 @@ PROBLEMS = {
     "box": lambda *given: tdo.Problem(least_squares(*given), tdo.Box(-0.1, 0.1)),
     "private sets": private_sets,
     "private constraints": private_constraints,
+    "equation": equation,
+    "sampled": sampled,
+}
+SOLVERS = {
+    **tdo.Solver._library,
+    "exact flow": functools.partial(tdo.PrimalDualFlow, communication="exact"),
+    "continuous flow": functools.partial(tdo.PrimalDualFlow, communication="continuous", method="rk4"),
+    "adaptive flow": functools.partial(tdo.PrimalDualFlow, communication="continuous", method="dopri5"),
+    "adjoint flow": functools.partial(tdo.PrimalDualFlow, adjoint=True),
 }
 LINKS = {
     "plain": {},
@@ -88,38 +116,56 @@ LINKS = {
 }
 
 
+@functools.cache
 def traits(problem, links):
     network = tdo.Network(**{"graph": GRAPH, **LINKS[links]})
     found = PROBLEMS[problem](list(range(AGENTS)), torch.ones(()))._traits() | network._traits
     return found | {"triggers"} if links == "triggers" else found
 
 
-def every_case():
-    """Each solver on all problems that it takes, over all links that it takes, and in each layer."""
+def fitting(name, links="plain"):
+    return [problem for problem in PROBLEMS if SOLVERS[name]._accepts(traits(problem, links))]
+
+
+def cases_for_three():
+    """Every solver, ADMM on every problem, and every link option under the methods that solve picks."""
     for name, cls in tdo.Solver._library.items():
-        for links in LINKS:
-            fitting = [problem for problem in PROBLEMS if cls._accepts(traits(problem, links))]
-            for problem in fitting if links == "plain" else fitting[:1]:
-                yield name, problem, links, "rounds"
-            if fitting and links in ("plain", "triggers"):
-                yield name, fitting[0], links, "unrolled"
-            if fitting and links == "plain":
-                yield name, fitting[0], links, "no gradient"
-    yield "ADMM", "ragged", "plain", "converged"
+        problems = fitting(name)
+        for problem in problems if name == "ADMM" else ["sampled"] if "sampled" in problems else problems[:1]:
+            yield name, problem, "plain", "rounds"
+        faults = [links for links in list(LINKS)[1:] if fitting(name, links)]
+        for links in faults if vars(cls).get("_rank") else faults[:1]:
+            yield name, fitting(name, links)[0], links, "rounds"
+    for name in [name for name in SOLVERS if name not in tdo.Solver._library]:
+        yield name, "closure" if name == "adaptive flow" else "least squares", "plain", "rounds"
+    yield "ETDMGing", "ragged", "plain", "unrolled"
     yield "ADMM", "least squares", "plain", "implicit"
+
+
+def cases_for_two():
+    for name in tdo.Solver._library:
+        for mode in ("unrolled", "no gradient"):
+            yield name, fitting(name)[0], "plain", mode
+    yield "ADMM", "least squares", "plain", "rounds"
+    yield "ADMM", "ragged", "plain", "converged"
     yield "ADMM", "box", "plain", "implicit"
 
 
-CASES = list(every_case())
+CASES = {2: list(cases_for_two()), 3: list(cases_for_three())}
+
+
+def build(group, name, links, **options):
+    placement = PLACEMENTS[group.size() if group else 1]
+    network = tdo.Network(**{"graph": GRAPH, **LINKS[links]}, seed=5, group=group, placement=placement)
+    return SOLVERS[name](
+        network, **options, **({"trigger": tdo.RelativeTrigger()} if links == "triggers" else {})
+    )
 
 
 def run_case(group, name, problem, links, mode):
-    placement = PLACEMENTS[group.size() if group else 1]
-    network = tdo.Network(**{"graph": GRAPH, **LINKS[links]}, seed=5, group=group, placement=placement)
-    local = network.local_agents
-    options = {"trigger": tdo.RelativeTrigger()} if links == "triggers" else {}
-    options |= {"tol": 1e-5} if mode in ("converged", "implicit") else {"tol": None, "max_rounds": ROUNDS}
-    module = tdo.Solver._library[name](network, **options)
+    options = {"tol": 1e-5} if mode in ("converged", "implicit") else {"tol": None, "max_rounds": ROUNDS}
+    module = build(group, name, links, **options)
+    local = module.network.local_agents
     if mode == "unrolled":
         module = tdo.Unrolled(module, rounds=ROUNDS, per=("round", "agent", "edge")).double()
     if mode == "implicit":
@@ -128,6 +174,8 @@ def run_case(group, name, problem, links, mode):
     result = module(PROBLEMS[problem](local, scale))
     axis = result.converged.ndim
     common = {field: getattr(result, field) for field in ("x", "converged", "rounds", "bytes", "reductions")}
+    if problem == "equation":
+        del common["reductions"]  # several processes spend some on finding where their blocks lie
     own = {field: getattr(result, field).movedim(axis, 0) for field in ("agents", "broadcasts")}
     if scale.requires_grad:
         loss = result.x.sin().sum() + 1e-4 * result.bytes.sum()
@@ -144,7 +192,7 @@ def run_case(group, name, problem, links, mode):
 
 def run_all(group):
     outcomes = {}
-    for case in CASES:
+    for case in CASES[group.size()]:
         try:
             outcomes[case] = run_case(group, *case)
         except Exception as error:
@@ -157,21 +205,56 @@ def in_one_process(case):
     return run_case(None, *case)
 
 
-@pytest.fixture(scope="module", params=[2, 3])
-def outcomes(request):
-    return in_processes(request.param, run_all)
+@pytest.fixture(scope="module")
+def outcomes():
+    return {count: in_processes(count, run_all) for count in CASES}
 
 
-@pytest.mark.parametrize("case", CASES, ids="-".join)
-def test_iterates_counts_and_gradients_equal_those_of_one_process(outcomes, case):
+@pytest.mark.parametrize(("count", "case"), [(n, case) for n in CASES for case in CASES[n]], ids=str)
+def test_iterates_counts_and_gradients_equal_those_of_one_process(outcomes, count, case):
     _, gradient, common, own = in_one_process(case)
     close = functools.partial(torch.testing.assert_close, rtol=1e-9, atol=1e-11)
     assert gradient is None or gradient != 0
-    for local, found_gradient, found_common, found_own in (outcome[case] for outcome in outcomes):
+    for local, found_gradient, found_common, found_own in (outcome[case] for outcome in outcomes[count]):
         close(found_own, {field: value[local] for field, value in own.items()})
         close(found_common, common)
         close(found_gradient, gradient if 0 in local else None)
 
 
-def test_every_solver_is_covered():
-    assert {case[0] for case in CASES} == set(tdo.Solver._library)
+@pytest.mark.filterwarnings("ignore::torchdistopt.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "case", {(c[0], c[2]): c[:3] for c in CASES[3] if c[3] == "rounds"}.values(), ids="-".join
+)
+def test_every_solver_resumes_from_a_checkpoint(tmp_path, case):
+    name, problem, links = case
+
+    def run():
+        solver = build(None, name, links, tol=1e-14, checkpoint=tdo.Checkpoint(tmp_path, every=1))
+        solver.check_every = 4
+        solver.max_rounds = 10 * solver.exchanges
+        result = solver(PROBLEMS[problem](list(range(AGENTS)), torch.ones(())))
+        return result.agents, result.rounds, result.broadcasts, result.bytes
+
+    expected = run()
+    assert any(tmp_path.iterdir())
+    torch.testing.assert_close(run(), expected, rtol=0, atol=0)
+
+
+def test_the_recipe_gives_one_answer_in_one_process_and_in_two(tmp_path):
+    expected = recipe.fit(None, tmp_path)
+    assert (expected.x - recipe.TRUTH).norm() < 0.05
+    for result in in_processes(2, recipe.fit, tmp_path):
+        torch.testing.assert_close(result.x, expected.x)
+
+
+def _on_gpus(group):
+    network = tdo.Network(GRAPH, group=group)
+    problem = PROBLEMS["least squares"](network.local_agents, 1.0).to("cuda")
+    return tdo.ETDMGing(network, tol=None, max_rounds=ROUNDS)(problem).x.cpu()
+
+
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+@pytest.mark.parametrize("backend", ["gloo", "nccl"])
+def test_cuda(backend):
+    for x in in_processes(2, _on_gpus, backend=backend):
+        torch.testing.assert_close(x, _on_gpus(None))

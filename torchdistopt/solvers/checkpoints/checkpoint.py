@@ -14,7 +14,7 @@ from ..._tensors import norm, probes, tree_map
 from ...problem.problem import Problem
 from ..facts import run_facts
 from ..run import Run
-from ..saved import export_state, import_state
+from ..saved import FORMAT
 from .files import Files
 
 
@@ -40,7 +40,7 @@ class Checkpoint:
 
     def _attach(self, run: Run, solver: Any, problem: Problem) -> int:
         """Bring a run that stands at its start to the last checkpoint. Returns the rounds left."""
-        network, layout, name = run.network, run.problem.layout, type(solver).__name__
+        network = run.network
         files, first = Files(Path(self.directory), network.transport), network.round
         end = first + solver.max_rounds
         stored = files.latest()
@@ -49,7 +49,7 @@ class Checkpoint:
             if stored is not None:
                 self._check_belongs(stored, identity, end)
         if stored is not None:
-            _resume(run, import_state(stored["state"], name, layout))
+            _resume(run, tree_map(lambda tensor: tensor.to(run.start.device), stored["progress"]))
         files.discard_after(network.round)
         saved = network.round
 
@@ -57,8 +57,7 @@ class Checkpoint:
             nonlocal saved
             if (network.round - first) // self.every > (saved - first) // self.every:
                 saved = network.round
-                state = export_state(_progress(run), name, layout)
-                files.write(saved, {"round": saved, "state": state, **identity})
+                files.write(saved, {"round": saved, "progress": _progress(run), **identity})
 
         run.after_check = save_if_due
         return end - network.round
@@ -83,7 +82,10 @@ def _progress(run: Run) -> dict[str, Any]:
     """A snapshot, and what the loop knows besides: which batch items have ended, and where."""
     known = {"frozen": run._frozen, "codes": run.codes, "values": run.values}
     # Copies, because torch.save would write all the memory of which a tensor is a view.
-    return tree_map(torch.clone, {"now": run.snapshot(), "scaled": run.monitor._scales is not None, **known})
+    return tree_map(
+        lambda tensor: tensor.detach().clone(),
+        {"now": run.snapshot(), "scaled": run.monitor._scales is not None, **known},
+    )
 
 
 def _resume(run: Run, progress: dict[str, Any]) -> None:
@@ -103,7 +105,7 @@ def _identity(run: Run, solver: Any, problem: Problem) -> dict[str, Any]:
             "Gradients cannot reach the rounds before a checkpoint. "
             "Call the solver under torch.no_grad(), or leave out checkpoint."
         )
-    facts = run_facts(solver, problem, run.problem.layout)
+    facts = {"format": str(FORMAT), **run_facts(solver, problem, run.problem.layout)}
     del facts["option max_rounds"]
     network = solver.network
     parts = {
