@@ -9,6 +9,8 @@ PROBLEM_TRAITS = {
     "constraints": "equalities or inequalities",
     "sampled": "a Sampled objective, since it needs exact gradients",
     "matrix equation": "a MatrixEquation",
+    "a partition other than RCC": "a partition other than RCC",
+    "a Sylvester, Lyapunov or Stein equation": "a Sylvester, Lyapunov or Stein equation",
 }
 NETWORK_TRAITS = {
     "triggers": "event triggers",
