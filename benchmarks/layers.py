@@ -1,6 +1,7 @@
 """Differentiating a batch of box-constrained problems beside cvxpylayers, and each backward mode's memory."""
 
 import argparse
+import os
 import warnings
 
 import networkx as nx
@@ -113,6 +114,8 @@ def main():
     if options.memory:
         print(f"{memory(options.memory[0], int(options.memory[1])):.0f}")
         return
+    # glibc then returns freed tensors at once, so the peak is of live ones and not of holes in the heap.
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
     # Memory comes first: a new process starts from its parent's peak.
     rounds, modes = ([50], ["checkpoint=True"]) if options.quick else ([100, 400, 1600], MODES)
     cells = ([mode, *(in_fresh_process(__file__, "--memory", mode, n)[0] for n in rounds)] for mode in modes)
