@@ -80,8 +80,11 @@ def peers(quick):
 
     methods = {
         "The blurred picture": (lambda y, _: y, [None]),
-        "scikit-image Wiener": (lambda y, w: restoration.wiener(y, kernel, w), [0.005, 0.01, 0.02, 0.04]),
-        "scikit-image Richardson-Lucy": (lucy, [10, 15, 20, 30]),
+        "scikit-image Wiener": (
+            lambda y, w: restoration.wiener(y, kernel, w),
+            [1e-3, 2e-3, 3e-3, 5e-3, 1e-2],
+        ),
+        "scikit-image Richardson-Lucy": (lucy, [20, 30, 40, 60]),
         "deepinv TV": (
             lambda y, s: deepinv_tv(y, kernel, *s),
             [(w, 5 if quick else 60) for w in (5e-4, 1e-3)],
@@ -123,10 +126,11 @@ def robustness(quick):
 def one_size(width):
     """Blind, in colour, on a mosaic of one blurred photograph."""
     height, rng = width * 3 // 4, np.random.default_rng(0)
-    tile = ndimage.gaussian_filter(data.coffee() / 255, (1.5, 1.5, 0), mode="reflect")
+    tile = ndimage.gaussian_filter(data.astronaut() / 255, (1.5, 1.5, 0), mode="reflect")
     tile = (255 * (tile + 0.01 * rng.normal(size=tile.shape)).clip(0, 1)).round().astype(np.uint8)
     blurred, results = np.pad(tile, ((0, height), (0, width), (0, 0)), "symmetric")[:height, :width], []
     print(seconds(lambda: results.append(ours(blurred))), peak_megabytes(), int(results[0].rounds))
+    assert results[0].restored, "A picture that is left as it is says nothing about the time."
 
 
 def size(widths):
@@ -153,7 +157,7 @@ def main():
         header = ("Blur", "Noise", "Mean gain (dB)", "Worst gain (dB)", "Reported as not fitting")
         table("Blind, real borders, other pictures", header, robustness(options.quick))
     if "size" in options.parts:
-        widths = [200] if options.quick else [1000, 2000, 4000][: 3 if options.camera else 2]
+        widths = [320] if options.quick else [1000, 2000, 4000][: 3 if options.camera else 2]
         header = ("Megapixels", "Seconds", "Seconds per megapixel", "Peak MB", "Rounds")
         table("Blind, in colour, by size", header, size(widths))
 

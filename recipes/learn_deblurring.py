@@ -1,6 +1,6 @@
 """Train the unrolled restoration on patches of five photographs, and test it on four others.
 
-python recipes/learn_deblurring.py [--steps 400] [--output outputs/deblurring]
+python recipes/learn_deblurring.py [--steps 800] [--output outputs/deblurring]
 """
 
 import argparse
@@ -63,7 +63,7 @@ def compare(module, side, draws):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", type=Path, default="outputs/deblurring", help="where to save the weights")
-    parser.add_argument("--steps", type=int, default=400, help="batches to train on")
+    parser.add_argument("--steps", type=int, default=800, help="batches to train on")
     parser.add_argument("--accelerator", default="auto", help="cpu or cuda")
     parser.add_argument("--quick", action="store_true", help="a few steps and small pictures")
     options = parser.parse_args()

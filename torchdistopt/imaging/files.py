@@ -17,11 +17,16 @@ from .._extras import require
 from .._files import atomic_write
 from .inputs import check_size
 
-Image, ImageCms = require("PIL.Image", "vision"), require("PIL.ImageCms", "vision")
+Image: Any = require("PIL.Image", "vision")
+ImageCms = require("PIL.ImageCms", "vision")
 imagecodecs, tifffile = require("imagecodecs", "vision"), require("tifffile", "vision")
 
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
 FORMATS |= {".bmp": "BMP", ".webp": "WEBP"}
+_FINEST: dict[str, Any] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True, "exact": True},
+}
 _ORIENTATION = 274
 _MODES = {1: "L", 3: "RGB", 4: "CMYK"}
 
@@ -121,8 +126,7 @@ def write(path: str | os.PathLike[str], photo: Photo) -> None:
         else:
             mode = _MODES[photo.colours.shape[-1]] + "A" * (photo.alpha is not None)
             known = {"icc_profile": photo.profile, "exif": photo.exif, "dpi": photo.dpi}
-            finest = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True, "exact": True}}
-            options = {name: value for name, value in known.items() if value} | finest.get(kind, {})
+            options = {name: value for name, value in known.items() if value} | _FINEST.get(kind, {})
             _to_pillow(convert(pixels, np.uint8), mode).save(file, kind, **options)
 
 

@@ -27,7 +27,7 @@ class PatchGrid:
         rows = tops - strips.starts[:, None]
         agents, bands = np.nonzero((rows >= 0) & (rows < strips.heights[:, None]))
         # A process without patches works on one that counts for nothing, to keep in step with the others.
-        self.places = list(zip(agents, rows[agents, bands], strict=True)) or [(0, 0)]
+        self.places = list(zip(agents.tolist(), rows[agents, bands].tolist(), strict=True)) or [(0, 0)]
         owners = (agents if len(agents) else np.array([-1])).repeat(self.each)
         self.owners = torch.as_tensor(
             np.arange(len(rows))[:, None] == owners, device=like.device, dtype=like.dtype
@@ -45,7 +45,7 @@ class PatchGrid:
             band = padded[agent, :, 0, size + row : 2 * size + row, self.strips.margin[1] :]
             patches = torch.stack([band[..., left : left + size] for left in self.lefts])
             coarse = F.avg_pool2d(patches, 4)
-            detail = sum(coarse.diff(dim=axis).abs().mean((-2, -1)) for axis in (-2, -1))
+            detail = coarse.diff(dim=-2).abs().mean((-2, -1)) + coarse.diff(dim=-1).abs().mean((-2, -1))
             best = torch.argsort(detail, dim=0, descending=True, stable=True)[: self.each]
             chosen.append(patches.take_along_dim(best[..., None, None], 0))
         return torch.cat(chosen)

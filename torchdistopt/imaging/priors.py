@@ -76,7 +76,7 @@ class FilterBank(nn.Module):
         bank[:2, 0, middle, middle] = -1
         bank[0, 0, middle + 1, middle] = bank[1, 0, middle, middle + 1] = 1
         for row, (i, j) in enumerate(orders[3 : filters + 1], 2):
-            bank[row, 0] = 0.1 * F.normalize(outer(waves[i], waves[j]), dim=(0, 1))
+            bank[row, 0] = 0.1 * outer(*F.normalize(waves[[i, j]]))
         coupling = 0.01 + torch.eye(filters)
         coupling[0, 1] = coupling[1, 0] = 1
         # The root and the logarithm keep these positive. The factor lets one learning rate suit all three.

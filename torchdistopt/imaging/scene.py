@@ -1,7 +1,7 @@
 """A blurred picture as a ``Problem``, and what the solvers on strips have in common."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from torch import Tensor
@@ -11,9 +11,21 @@ from ..problem.layout import Layout
 from ..problem.local import LocalProblem
 from ..problem.part import Part
 from ..problem.problem import Problem
+from ..problem.terms import Term
 from ..solvers.method import Context
 from ..solvers.solver import Solver
 from .strips import Strips
+
+
+class _Misfit(Term):
+    """Stands for the cost, which the solvers on strips work out themselves. Processes compare its text."""
+
+    def __init__(self, model: str) -> None:
+        super().__init__()
+        self.model = model
+
+    def _bind(self, layout: Layout) -> NoReturn:
+        raise TypeError("Only the solvers on strips take a picture.")
 
 
 class Scene(Problem):
@@ -36,6 +48,8 @@ class Scene(Problem):
         Part.__init__(self)
         self.picture, self.kernel, self.noise = picture, kernel, noise
         self.periodic, self.shape = periodic, tuple(picture.shape[1:])
+        blur = "unknown" if kernel is None else tuple(kernel.shape)
+        self.objective, self.constraints = _Misfit(f"{self.shape}, kernel {blur}, periodic {periodic}"), ()
         self._seal()
 
     def assemble(self, strips: Tensor, network: Network) -> Tensor:
