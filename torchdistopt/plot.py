@@ -13,8 +13,8 @@ from ._extras import require
 from ._files import atomic_write
 from ._options import check_choice
 from .network.network import Network, as_network
+from .solvers.compare import Comparison
 from .solvers.history import History
-from .solvers.links.compare import Comparison
 from .solvers.result import Result
 from .solvers.status import Status
 

@@ -6,10 +6,11 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from .._tensors import Scalar, descend_, positive_or
+from .._tensors import Scalar, descend_
 from ..network.network import Network
 from .method import Context, Tunable
 from .solver import Solver
+from .steps import tracking_step
 
 
 class DIGing(Solver):
@@ -73,20 +74,3 @@ class DIGing(Solver):
 
     def auto_beta(self, x0: Tensor, run: Context) -> float:
         return 1.0
-
-
-def tracking_step(x0: Tensor, run: Context) -> Tensor:
-    """A step that is stable, and no longer than the network can keep up with."""
-    network, spectrum = run.network, run.network.spectrum
-    if spectrum.radius > 2 - 1e-6:
-        raise ValueError(
-            "With these weights gossip oscillates for ever. Let every agent keep some weight for itself."
-        )
-    low, high = run.problem.curvature(x0)
-    smoothness = positive_or(network.max(high), 1.0)
-    low, high = positive_or(network.mean(torch.cat([low, high], -1)), smoothness * 1e-6).split(1, -1)
-    # The fastest mode of a quadratic is stable while αL < (1 + λmin(W))² / 2.
-    stable = 0.4 * (2 - spectrum.radius) ** 2 / smoothness
-    # The mean contracts by αμ and disagreement by λ₂² / (αL), so these should be equal.
-    balanced = spectrum.gap / (torch.maximum(low, high / 1000) * high).sqrt()
-    return balanced.clamp(stable / 100, stable)

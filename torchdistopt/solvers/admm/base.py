@@ -90,7 +90,7 @@ class _ADMMBase(Solver):
         hessian = local_hessian(run.problem, model["x"], model["multipliers"])
         if run.problem.constant_hessian:
             model["fingerprint"] = hessian.fingerprint()
-        return split, model, metric.first(self.metric, hessian, rows, run.network), balance.first(x0)
+        return split, model, metric.first(self.metric, hessian, rows, run), balance.first(x0)
 
     @torch.no_grad()
     def _balanced(

@@ -37,13 +37,33 @@ def fits_densely(width: int, network: Channel) -> bool:
     return width <= DENSE_WIDTH and network.links * width**2 <= _DENSE_ENTRIES
 
 
-def first(kind: str, hessian: Symmetric, rows: int, network: Channel) -> Metric:
+def first(kind: str, hessian: Symmetric, rows: int, run: Context) -> Metric:
     """A multiple of the identity, which serves until the gossip has finished."""
-    width = hessian.shift.shape[-1]
+    width, network = hessian.shift.shape[-1], run.network
     unit = mean_curvature(hessian, network)
     entries = (torch.ones_like(unit) if kind == "identity" else unit).expand(rows, -1, width)
     dense = kind == "hessian" and fits_densely(width, network)
-    return {"metric": torch.diag_embed(entries) if dense else entries, "unit": unit}
+    if dense:
+        return {"metric": torch.diag_embed(entries), "unit": unit}
+    even = torch.zeros_like(unit) if kind == "identity" else _even_metric(hessian, run)
+    return {"metric": positive_or(even.expand(rows, -1, width), entries), "unit": unit, "even": even}
+
+
+def _even_metric(hessian: Symmetric, run: Context) -> Tensor:
+    """What stands in for the diagonal if all agents together have fewer rows than unknowns; else zero.
+
+    Only the ridge then bends most directions, and sets the best penalty. An even one also keeps the
+    iterates in the span of the rows, where the optimum is.
+    """
+    if hessian.rows is None or run.problem.proxes or run.problem.constraints:
+        return hessian.shift.new_zeros(1, 1, 1)
+    lengths = hessian.rows.square().sum(-1)
+    local = torch.broadcast_tensors((lengths > 0).sum(-1).to(lengths), lengths.sum(-1), hessian.shift[..., 0])
+    count, trace, ridge = run.network.sum(torch.stack(local, -1)).split(1, -1)
+    ridge = ridge / run.network.agents
+    bend = trace / positive_or(count, 1.0)
+    even = torch.minimum(positive_or(ridge * (ridge + bend), 1.0).sqrt(), 3 * ridge)
+    return even * (count < hessian.shift.shape[-1])
 
 
 def on_edges(metric: Metric, network: Channel) -> Tensor:
@@ -104,7 +124,8 @@ def adopt(gossip: Tensor, metric: Metric) -> Metric:
     """The positive definite metric that a gossiped Hessian stands for, in the form of the old one."""
     unit = metric["unit"]
     if metric["metric"].ndim == 3:
-        return {"metric": _filled(gossip.abs(), unit), "unit": unit}
+        entries = positive_or(metric["even"], _filled(gossip.abs(), unit))
+        return {"metric": entries, "unit": unit, "even": metric["even"]}
     matrix = unpacked(gossip, metric["metric"].shape[-1])
     return {"metric": repaired(matrix, unit, matrix.dtype)[1], "unit": unit}
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..._tensors import is_concrete, norm
 from ...network.network import Network
 from ..admm.admm import ADMM
-from ..links.newton_consensus import NewtonConsensus
-from ..links.relaxed_admm import RelaxedADMM
 from ..method import Context
+from ..robust.newton_consensus import NewtonConsensus
+from ..robust.relaxed_admm import RelaxedADMM
 from ..run import Run
 from ..solver import Solver
 from ..stopping import Evidence, Monitor

@@ -1,14 +1,10 @@
-"""What the first-order baselines share: a step that is safe, and the evidence of a proximal step."""
-
-from typing import Any
+"""Automatic steps of first-order methods."""
 
 import torch
 from torch import Tensor
 
-from ..._tensors import Scalar, dot, positive_or
-from ..method import Context, Tunable
-from ..solver import Solver
-from ..stopping import Evidence
+from .._tensors import positive_or
+from .method import Context
 
 
 def first_order_step(x0: Tensor, run: Context, limit: float, agreement: float) -> Tensor:
@@ -32,17 +28,12 @@ def first_order_step(x0: Tensor, run: Context, limit: float, agreement: float) -
     return balanced.clamp(stable / 100, stable)
 
 
-class _Proximal(Solver):
-    """A method whose state has ``x``, the result of a proximal step, and that step's ``force``."""
-
-    tunable = {"step": Tunable(per_agent=False)}
-    handles = frozenset({"nonsmooth", "sets", "private sets"})
-
-    def evidence(self, state: Any, run: Context) -> Evidence:
-        return Evidence(run.problem.gradient(state.x), state.force, dot(state.force, state.x))
-
-    def _prox(self, v: Tensor, step: Scalar, state: Any, run: Context) -> tuple[Tensor, Tensor]:
-        if not run.problem.proxes:
-            return v, state.force
-        x = run.problem.prox(v, step)
-        return x, (v - x) / step
+def tracking_step(x0: Tensor, run: Context) -> Tensor:
+    """The step of gradient tracking."""
+    spectrum = run.network.spectrum
+    if spectrum.radius > 2 - 1e-6:
+        raise ValueError(
+            "With these weights gossip oscillates for ever. Let every agent keep some weight for itself."
+        )
+    # The fastest mode of a quadratic is stable while αL < (1 + λmin(W))² / 2.
+    return first_order_step(x0, run, 0.4 * (2 - spectrum.radius) ** 2, spectrum.gap**2)

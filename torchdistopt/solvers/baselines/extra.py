@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..._tensors import descend_
 from ..method import Context
-from .first_order import _Proximal, first_order_step
+from ..steps import first_order_step
+from .proximal import _Proximal
 
 
 class EXTRA(_Proximal):

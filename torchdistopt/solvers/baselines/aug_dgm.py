@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..method import Context
 from ..solver import Solver
-from .first_order import first_order_step
+from ..steps import first_order_step
 
 
 class AugDGM(Solver):

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..method import Context
-from .first_order import _Proximal, first_order_step
+from ..steps import first_order_step
+from .proximal import _Proximal
 
 
 class NIDS(_Proximal):

@@ -10,7 +10,8 @@ from ..._options import check_number
 from ..._tensors import Scalar, descend_
 from ...network.network import Network
 from ..method import Context
-from .first_order import _Proximal, first_order_step
+from ..steps import first_order_step
+from .proximal import _Proximal
 
 
 class DGD(_Proximal):

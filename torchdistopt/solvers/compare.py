@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..._options import check_count, check_number
-from ...problem.problem import Problem
-from ..result import Result
-from ..solver import Solver
-from ..status import ConvergenceWarning, Status
+from .._options import check_count, check_number
+from ..problem.problem import Problem
+from .result import Result
+from .solver import Solver
+from .status import ConvergenceWarning, Status
 
 _RECORDED_ENTRIES = 2**25
 

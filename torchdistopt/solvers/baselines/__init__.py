@@ -1,0 +1,1 @@
+"""The standard first-order methods, to compare with."""

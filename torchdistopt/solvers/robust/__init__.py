@@ -1,0 +1,1 @@
+"""Preconditioned methods that stay exact on failing, directed and changing links."""
