@@ -51,7 +51,7 @@ class Case(NamedTuple):
         X = cp.Variable((unknowns, *C.shape[1:]))
         gram = np.linalg.cholesky(A.T @ A + self.ridge * np.eye(unknowns)).T
         cost = cp.sum_squares(gram @ X) / 2 - cp.sum(cp.multiply(A.T @ C, X)) + self.l1 * cp.sum(cp.abs(X))
-        constraints = [X >= self.box[0], X <= self.box[1]] if self.box else []
+        constraints = [self.box[0] <= X, self.box[1] >= X] if self.box else []
         constraints += [] if self.total is None else [cp.sum(X) == self.total]
         cp.Problem(cp.Minimize(cost), constraints).solve(
             cp.OSQP, eps_abs=1e-11, eps_rel=1e-11, max_iter=10**6

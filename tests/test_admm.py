@@ -221,6 +221,7 @@ def test_thousands_of_unknowns_need_no_square_matrix():
     result = tdo.solve(tdo.Problem(tdo.LeastSquares(A, C) + tdo.Ridge(100.0)), RING)
     a = pooled(A)
     assert_solved(result, a.T @ np.linalg.solve(a @ a.T + 100 * np.eye(100), pooled(C)))
+    assert result.rounds < 250
     assert result.bytes < 1.1 * result.rounds * 10 * 5000 * 8
 
 

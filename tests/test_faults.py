@@ -54,9 +54,7 @@ def test_logistic_regression_in_float32(name):
 def test_contradicting_agents_are_reported(name):
     clash = [tdo.LinearEquality([1, 1, 0, 0], value, known_to=[value]) for value in (0, 2)]
     with pytest.warns(tdo.ConvergenceWarning, match="infeasible"):
-        tdo.solve(
-            tdo.Problem(tdo.LeastSquares(*regression()), clash), networks.network(name)
-        )
+        tdo.solve(tdo.Problem(tdo.LeastSquares(*regression()), clash), networks.network(name))
 
 
 @pytest.mark.parametrize("method", [tdo.RelaxedADMM, tdo.NewtonConsensus])

@@ -1,0 +1,3 @@
+window.MathJax = {
+  options: { ignoreHtmlClass: ".*|", processHtmlClass: "arithmatex" },
+};
