@@ -116,7 +116,6 @@ def main():
         return
     # glibc then returns freed tensors at once, so the peak is of live ones and not of holes in the heap.
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
-    # Memory comes first: a new process starts from its parent's peak.
     rounds, modes = ([50], ["checkpoint=True"]) if options.quick else ([100, 400, 1600], MODES)
     cells = ([mode, *(in_fresh_process(__file__, "--memory", mode, n)[0] for n in rounds)] for mode in modes)
     table("Peak megabytes above one round's, DIGing", ["mode", *(f"{n} rounds" for n in rounds)], cells)

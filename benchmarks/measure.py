@@ -1,9 +1,11 @@
 """Timing, memory and tables, shared by the benchmarks."""
 
+import re
 import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import torch
 
@@ -27,7 +29,10 @@ def race(*rivals, repeats=5):
 
 def peak_megabytes():
     """The most memory this process has held so far."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # On Linux, getrusage starts a new process from its parent's peak.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
 def in_fresh_process(script, *arguments):
