@@ -87,7 +87,7 @@ def peers(quick):
         "scikit-image Richardson-Lucy": (lucy, [20, 30, 40, 60]),
         "deepinv TV": (
             lambda y, s: deepinv_tv(y, kernel, *s),
-            [(w, 5 if quick else 60) for w in (5e-4, 1e-3)],
+            [(w, 5 if quick else 60) for w in (5e-4, 1e-3, 1.5e-3, 2.5e-3)],
         ),
         "Ours, true kernel": (lambda y, _: ours(y, kernel, noise=0.01, boundary="periodic").image, [None]),
         "Ours, blind": (lambda y, _: ours(y, boundary="periodic").image, [None]),

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import sys
 from pathlib import Path
 
@@ -62,6 +63,8 @@ def main():
     quick = parser.parse_args().quick
     if DEVICE.type == "cuda" and torch.cuda.device_count() < 2:
         sys.exit("Two processes need two GPUs. Set CUDA_VISIBLE_DEVICES= to run on the CPU.")
+    if hasattr(os, "SCHED_BATCH"):  # as `chrt --batch 0`: see docs/processes.md
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     backend, repeats = "nccl" if DEVICE.type == "cuda" else "gloo", 1 if quick else 4
 
     def speed_up(name, *size):

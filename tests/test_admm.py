@@ -282,6 +282,13 @@ def test_tight_or_distant_constraints_are_no_contradiction(constraints, conditio
     assert_solved(result, constrained_least_squares(A, C, conditions), 1e-5)
 
 
+@pytest.mark.parametrize("weight", [1e-3, 1e6])
+def test_a_regularizer_that_resists_a_constraint_is_no_contradiction(weight):
+    nothing = tdo.LeastSquares(np.zeros((5, 1, 4)), np.zeros((5, 1)))
+    problem = tdo.Problem(nothing + tdo.L1(weight), tdo.LinearEquality([1, 2, 3, 4], 0.01, known_to=[0]))
+    assert_solved(tdo.solve(problem, RING), np.array([0, 0, 0, 0.0025]))
+
+
 def test_unbounded_problem_is_not_converged():
     problem = tdo.Problem(tdo.Objective(torch.dot, torch.randn(5, 3, dtype=torch.float64), shape=3))
     with pytest.warns(tdo.ConvergenceWarning):

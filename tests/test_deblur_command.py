@@ -45,7 +45,7 @@ def test_the_command_sharpens_a_photograph(tmp_path, capsys):
 def test_the_papers_method_can_be_chosen(tmp_path, capsys):
     COLOURS.crop((0, 0, 12, 10)).save(source := tmp_path / "in.png")
     assert command(source, target := tmp_path / "out.png", "--method", "paper", "--agents", 2) == 0
-    assert "600 rounds" in capsys.readouterr().out
+    assert "300 rounds" in capsys.readouterr().out  # two passes through three subproblems of 50
     assert np.abs(np.asarray(Image.open(target), int) - np.asarray(Image.open(source))).mean() < 8
 
 

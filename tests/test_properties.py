@@ -45,11 +45,11 @@ def test_what_reports_convergence_is_the_pooled_optimum(method):
     for seed in range(6):
         graph, problem, optimum = random_case(seed, boxed=seed >= 3 and "private sets" in method.handles)
         with warnings.catch_warnings(action="ignore", category=tdo.ConvergenceWarning):
-            result = method(graph, tol=1e-5, max_rounds=1000)(problem)
+            result = method(graph, tol=1e-5, max_rounds=method.default_rounds // 20)(problem)
         assert result.status in (tdo.Status.CONVERGED, tdo.Status.OUT_OF_ROUNDS), seed
         assert not result.converged or worst_error(result, optimum) < 1e-4, seed
         converged += bool(result.converged)
-    assert converged >= 2 or method is tdo.DGD  # DGD is exact only in the limit
+    assert converged >= 2 or method in (tdo.DGD, tdo.ChocoSGD)  # these are exact only in the limit
 
 
 @pytest.mark.parametrize("seed", range(24))

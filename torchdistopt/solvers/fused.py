@@ -42,6 +42,9 @@ class Fused:
 
     def __init__(self, run: Run, options: dict[str, Any]) -> None:
         self.steps = run.method.check_every
+        if not options and run.untracked and run.start.is_cpu:
+            # Python's wrapper around the kernel would cost as much as a small round.
+            options = {"options": {"cpp_wrapper": True, "size_asserts": False}}
         self.block = torch.compile(_steps, **{"dynamic": False, **options})
         self.arcs = PaddedArcs.of(run.network.arcs)
         self.context = Context(copy.copy(run.problem), run.network)

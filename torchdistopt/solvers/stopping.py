@@ -40,6 +40,8 @@ class Scales(NamedTuple):
     pull: Tensor
     smoothness: Tensor
     length: Tensor
+    grip: Tensor
+    """About the largest force that the regularizers can exert."""
     caution: Tensor
     """Below 1 if some feature is so faint that a small gradient says nothing about its weight."""
 
@@ -66,7 +68,7 @@ class Monitor:
 
     def judge(self, x: Tensor, evidence: Evidence, tol: float, steps: int) -> Tensor:
         """A status code ``(1, batch, 1)`` for an estimate that is ``steps`` on from the last one."""
-        pull, smoothness, length, caution = self.scales()
+        pull, smoothness, length, grip, caution = self.scales()
         # A zero optimum has no size to be relative to, only the rounding error of finding it.
         floor = min(100 * self.eps / tol, 1e-2)
         force = torch.zeros_like(x) if evidence.force is None else evidence.force
@@ -87,7 +89,7 @@ class Monitor:
         distance = ratio(torch.stack([spread, violation, remaining]).amax(0), size)
         converged = (ratio(norm(imbalance), pulls) <= caution * tol) & (distance <= tol)
         stuck = torch.maximum(spread, violation) > max(tol, 100 * self.eps) * size
-        infeasible = self._contradiction(net_force, support, size) & stuck
+        infeasible = self._contradiction(net_force, support, grip, size + violation) & stuck
         return converged * Status.CONVERGED.value + infeasible * Status.INFEASIBLE.value
 
     def sketch(self, v: Tensor) -> Tensor:
@@ -105,8 +107,15 @@ class Monitor:
             local = [pull, self.problem.curvature(self.start)[1], norm(self.start), self._evenness()]
             pull, smoothness, reach, evenness = self.network.max(torch.cat(local, -1)).split(1, -1)
             caution = (1e3 * positive_or(evenness, 1.0)).clamp(max=1)
-            self._scales = Scales(pull, smoothness, positive_or(finite(pull / smoothness), reach), caution)
+            length = positive_or(finite(pull / smoothness), reach)
+            self._scales = Scales(pull, smoothness, length, self._grip(), caution)
         return self._scales
+
+    def _grip(self) -> Tensor:
+        """All agents have the same regularizers, so one agent's slope along any direction will do."""
+        direction = probes(1, self.start)[:, 0].expand_as(self.start)
+        slopes = [finite(term.value(direction)) for term in self.problem.regularizers if term.value]
+        return (sum(slopes, torch.zeros_like(direction[..., :1])) / norm(direction))[:1].detach()
 
     def _evenness(self) -> Tensor:
         """Each agent's least curvature along an axis over its greatest; zero if unknown."""
@@ -131,14 +140,15 @@ class Monitor:
         clear = (move.abs() - rounding).clamp(min=0)
         return norm(clear * ratio(clear, braking + rounding))
 
-    def _contradiction(self, force: Tensor, support: Tensor, size: Tensor) -> Tensor:
+    def _contradiction(self, force: Tensor, support: Tensor, grip: Tensor, size: Tensor) -> Tensor:
         """Farkas' lemma: every feasible ``y`` has ``‖y‖ ≥ −support / ‖force‖``.
 
+        A regularizer can cancel a force without any contradiction, so its ``grip`` counts as one.
         Growing multipliers push that bound far past the iterates, and their growth further still.
         """
         growth = norm(force - self.memory.get("force", force))
         sinking = self.memory.get("support", support) - support
         self.memory.update(force=force, support=support)
         # Over links that fail the growth is never steady, so there the bound itself has to get that far.
-        certain = (sinking > 1e3 * size * growth) | (-support > 1e3 * size * norm(force))
-        return (-support > 10 * size * norm(force)) & certain
+        bearable = size * (norm(force) + grip)
+        return (-support > 10 * bearable) & ((sinking > 1e3 * size * growth) | (-support > 1e3 * bearable))
