@@ -182,6 +182,13 @@ def test_a_cost_without_curvature():
     assert_solved(result, 1e-2 * minimise(4, cp.norm1, lambda x: [E @ x == 1]), 1e-3)
 
 
+def test_the_default_threshold_suits_the_unscaled_flow():
+    A, C = regression(agents=4, rows=1, unknowns=2)
+    result = flow(scaled=False, tol=1e-4, max_rounds=8000)(tdo.Problem(tdo.LeastSquares(A, C)))
+    assert_solved(result, np.linalg.lstsq(A[:, 0].numpy(), C[:, 0].numpy(), rcond=None)[0], 1e-3)
+    assert result.broadcasts.max() < result.rounds / 2
+
+
 def test_float32_and_the_threshold_past_convergence():
     A, C = regression(agents=4, rows=30, unknowns=2, dtype=torch.float32)
     problem = tdo.Problem(tdo.LeastSquares(A, C))

@@ -121,6 +121,8 @@ class PrimalDualFlow(Solver):
         self.communication, self.method, self.adjoint = communication, method, adjoint
         self.rtol, self.atol, self.scaled, self.send_dual = rtol, atol, scaled, send_dual
         self.rule = rule
+        if not scaled:
+            rule.unscaled_degree = len(self.network._weights) / len(self.network)
         if communication == "continuous":
             self.exchanges = EVALUATIONS[method]
             if adjoint and self.network._transport.processes > 1:

@@ -31,6 +31,8 @@ class ThresholdTrigger(Trigger):
                 if omega is None or decay is None:
                     raise ValueError(f"{name} belongs to the paper's threshold. Give both omega and decay.")
         self.omega, self.decay, self.alpha = omega, decay, alpha
+        self.unscaled_degree = 0.0
+        """An agent's mean number of neighbours, if each pulls with a weight of 1."""
 
     def in_use(self, communication: str, given: Trigger | None) -> Trigger | None:
         """The trigger for the channel: this one, the user's own, or none."""
@@ -65,7 +67,10 @@ class ThresholdTrigger(Trigger):
         return -self.decay / 2 * threshold
 
     def auto_gamma(self, spectrum: Spectrum) -> float:
-        return 1.0
+        if self.omega is not None or not self.unscaled_degree:
+            return 1.0
+        # A value may be about one unit of time old, which suits the scaled coupling of τλₙ ≤ 2/3.
+        return min(1.0, (2 / 3 * spectrum.degree / (self.unscaled_degree * spectrum.radius)) ** 2)
 
     def compare(self, occasion: Occasion, gamma: Scalar) -> tuple[Tensor, Tensor]:
         return staleness(occasion.values, occasion.last, occasion.memory["threshold"], gamma)
