@@ -63,7 +63,9 @@ class Checkpoint:
         return end - network.round
 
     def _check_belongs(self, stored: dict[str, Any], identity: dict[str, Any], end: int) -> None:
-        differing = [name for name, fact in identity["facts"].items() if stored["facts"].get(name) != fact]
+        # An option that came with a later release is not among the stored facts.
+        facts = identity["facts"]
+        differing = [name for name, fact in stored["facts"].items() if facts.get(name) != fact]
         if not differing and not _close(stored["probe"], identity["probe"]):
             differing = ["functions"]
         if differing:
@@ -97,7 +99,7 @@ def _resume(run: Run, progress: dict[str, Any]) -> None:
 
 
 def _identity(run: Run, solver: Any, problem: Problem) -> dict[str, Any]:
-    """What tells this run from another. Only ``max_rounds`` may change at a restart."""
+    """What tells this run from another. Only ``max_rounds`` and ``history`` may change at a restart."""
     probe = _probe(run, problem)
     inputs = [probe, run.start, *problem._tensors(), *solver.parameters(), *run.values.values()]
     if torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs):
@@ -106,7 +108,7 @@ def _identity(run: Run, solver: Any, problem: Problem) -> dict[str, Any]:
             "Call the solver under torch.no_grad(), or leave out checkpoint."
         )
     facts = {"format": str(FORMAT), **run_facts(solver, problem, run.problem.layout)}
-    del facts["option max_rounds"]
+    del facts["option max_rounds"], facts["option history"]
     network = solver.network
     parts = {
         "data": problem._tensors(),
