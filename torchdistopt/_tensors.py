@@ -52,13 +52,6 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / torch.where(numerator == 0, 1.0, denominator)
 
 
-def descend_(fresh: Tensor, step: Scalar, direction: Tensor) -> Tensor:
-    """``fresh − step * direction`` in one kernel, written over ``fresh``."""
-    if isinstance(step, float):
-        return fresh.sub_(direction, alpha=step)
-    return fresh.addcmul_(step, direction, value=-1)
-
-
 def left_multiply(matrix: Tensor, x: Tensor) -> Tensor:
     """``matrix @ X`` for flattened ``X``: ``(n, batch or 1, r, w), (n, batch, w*k) -> (n, batch, r*k)``."""
     width = matrix.shape[-1]

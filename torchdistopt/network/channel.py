@@ -167,9 +167,12 @@ class Channel:
         """The share of a message of ``size`` numbers that survives compression, in (0, 1]."""
         return 1.0 if self.compress is None else self.compress.fidelity(size)
 
-    def mix(self, x: Tensor, inbox: Tensor) -> Tensor:
-        """``x_i + Σ_j w_ij (inbox_j − inbox_i)``, which is ``W x`` on a perfect network."""
-        return self.arcs.mix(x, inbox)
+    def mix(self, x: Tensor, inbox: Tensor, plus: Tensor | None = None, scale: Scalar = 1.0) -> Tensor:
+        """``x_i + Σ_j w_ij (inbox_j − inbox_i)``, which is ``W x`` on a perfect network.
+
+        ``scale * plus`` is added in the same kernel.
+        """
+        return self.arcs.mix(x, inbox, plus, scale)
 
     def laplacian(self, inbox: Tensor) -> Tensor:
         """``Σ_j w_ij (inbox_i − inbox_j)``."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import is_concrete
+from .._tensors import Scalar, is_concrete
 
 _DENSE_AGENTS = 32
 _DENSE_FILL = 0.1
@@ -45,9 +45,10 @@ class Arcs:
         """``Σ_j w_ij (x_i − x_j)``."""
         return self.collect(self.differences(inbox))
 
-    def mix(self, x: Tensor, inbox: Tensor) -> Tensor:
-        """``x − laplacian(inbox)``, which is ``W x`` if every message arrived as it was."""
-        return x - self.laplacian(inbox)
+    def mix(self, x: Tensor, inbox: Tensor, plus: Tensor | None = None, scale: Scalar = 1.0) -> Tensor:
+        """``x − laplacian(inbox) + scale * plus``. The first two are ``W x`` if every message arrived."""
+        mixed = x - self.laplacian(inbox)
+        return mixed if plus is None else mixed + scale * plus
 
 
 class FixedArcs(Arcs):
@@ -66,26 +67,32 @@ class FixedArcs(Arcs):
         super().__init__(rows, columns, values.view(-1, 1, 1), size[0])
         own = torch.arange(size[0], device=like.device)
         rows, columns = torch.cat([rows, own]), torch.cat([columns, own])
-        values = torch.cat([-values, self.total(values)])
-        self.matrix: Tensor | None = None
-        if size[1] <= _DENSE_AGENTS or len(values) >= _DENSE_FILL * size[0] * size[1]:
-            self.matrix = values.new_zeros(size).index_put((rows, columns), values)
-        elif is_concrete(like):  # sparse tensors neither compile nor fake
-            order = (rows * size[1] + columns).argsort()
-            starts = torch.searchsorted(rows[order], torch.arange(size[0] + 1, device=like.device))
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                self.matrix = torch.sparse_csr_tensor(
-                    starts.int(), columns[order].int(), values[order], size, check_invariants=False
-                )
+        degrees = self.total(values)
+        self.matrix = _matrix(rows, columns, torch.cat([-values, degrees]), size)
+        self.mixing = _matrix(rows, columns, torch.cat([values, 1 - degrees]), size)
 
     def laplacian(self, inbox: Tensor) -> Tensor:
         if self.matrix is None:
             return super().laplacian(inbox)
         return torch.mm(self.matrix, inbox.flatten(1)).view(self.agents, *inbox.shape[1:])
 
-    def mix(self, x: Tensor, inbox: Tensor) -> Tensor:
-        if self.matrix is None:
-            return super().mix(x, inbox)
-        flat = x.flatten(1)
-        return torch.addmm(flat, self.matrix, flat if inbox is x else inbox.flatten(1), alpha=-1).view_as(x)
+    def mix(self, x: Tensor, inbox: Tensor, plus: Tensor | None = None, scale: Scalar = 1.0) -> Tensor:
+        if inbox is not x or plus is None or self.mixing is None:
+            return super().mix(x, inbox, plus, scale)
+        if not isinstance(scale, float):
+            plus, scale = scale * plus, 1.0
+        return torch.addmm(plus.flatten(1), self.mixing, x.flatten(1), beta=scale).view_as(x)
+
+
+def _matrix(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor | None:
+    if size[1] <= _DENSE_AGENTS or len(values) >= _DENSE_FILL * size[0] * size[1]:
+        return values.new_zeros(size).index_put((rows, columns), values)
+    if not is_concrete(values):  # sparse tensors neither compile nor fake
+        return None
+    order = (rows * size[1] + columns).argsort()
+    starts = torch.searchsorted(rows[order], torch.arange(size[0] + 1, device=rows.device))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts.int(), columns[order].int(), values[order], size, check_invariants=False
+        )

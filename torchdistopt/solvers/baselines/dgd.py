@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._options import check_number
-from ..._tensors import Scalar, descend_
+from ..._tensors import Scalar
 from ...network.network import Network
 from ..method import Context
 from ..steps import first_order_step
@@ -50,7 +50,7 @@ class DGD(_Proximal):
     def step(self, state: State, run: Context) -> State:
         alpha = run.values["step"] / (run.iteration + 1) ** self.decay
         (x_sent,) = run.network.exchange(state.x)
-        v = descend_(run.network.mix(state.x, x_sent), alpha, run.problem.gradient(state.x))
+        v = run.network.mix(state.x, x_sent, run.problem.gradient(state.x), -alpha)
         return self.State(*self._prox(v, alpha, state, run))
 
     def auto_step(self, x0: Tensor, run: Context) -> Tensor:

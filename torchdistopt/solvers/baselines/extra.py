@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import descend_
 from ..method import Context
 from ..steps import first_order_step
 from .proximal import _Proximal
@@ -43,7 +42,7 @@ class EXTRA(_Proximal):
     def step(self, state: State, run: Context) -> State:
         alpha = run.values["step"]
         tension = run.network.laplacian(*run.network.exchange(state.x))
-        v = descend_(state.x - tension, alpha, run.problem.gradient(state.x) + state.dual)
+        v = state.x - tension - alpha * (run.problem.gradient(state.x) + state.dual)
         return self.State(*self._prox(v, alpha, state, run), state.dual + tension / (2 * alpha))
 
     def auto_step(self, x0: Tensor, run: Context) -> Tensor:
