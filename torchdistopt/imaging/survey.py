@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._precision import full_precision
 from .._tensors import is_concrete
 from ..network.network import Network
 from ..problem.problem import Problem
 from ..solvers.method import Context
 from ..solvers.result import Result
-from ..solvers.solver import full_precision
 from . import refinement
 from .blur import boxes, compact, deviation
 from .guess import noise_under, search

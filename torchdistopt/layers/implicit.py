@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from .._precision import full_precision
 from .._tensors import is_concrete, tree_map
 from ..problem.layout import Layout
 from ..problem.problem import Problem
@@ -17,7 +18,7 @@ from ..solvers import facts
 from ..solvers.admm.admm import ADMM
 from ..solvers.result import Result
 from ..solvers.solve import solve
-from ..solvers.solver import Solver, full_precision
+from ..solvers.solver import Solver
 from ..solvers.status import ConvergenceWarning, Status, warn_of_failures
 from .equations import with_derivative
 from .optimality import Optimality, Solution

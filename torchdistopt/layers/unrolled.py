@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from .._options import check_count, check_number
+from .._precision import full_precision
 from .._tensors import is_concrete
 from ..problem.problem import Problem
 from ..solvers import facts
 from ..solvers.result import Result
 from ..solvers.run import Run
-from ..solvers.solver import Solver, full_precision
+from ..solvers.solver import Solver
 from ..solvers.status import Status
 from .backward import Thrift
 from .factors import Schedule, chosen, edges_of_arcs, first_logarithms, learnable

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from .._options import check_count, check_number
+from .._precision import full_precision
 from .._tensors import Scalar, is_concrete
 from ..network.network import Network, as_network
 from ..network.triggers import Trigger
-from ..problem.layout import Layout
 from ..problem.local import LocalProblem
 from ..problem.part import as_tensor
 from ..problem.problem import Problem
+from .arguments import per_item, spread_start
 from .checkpoints import Checkpoint
 from .facts import run_facts
 from .fused import Fused, fusion_obstacle
@@ -172,7 +173,7 @@ class Solver(nn.Module, Method):
             given = getattr(self, f"given_{tunable}")
             given = transport.shared(given) if isinstance(given, Tensor) else given
             auto = getattr(self, f"auto_{tunable}")
-            run.values[tunable] = auto(start, run) if given is None else _per_item(tunable, given, layout)
+            run.values[tunable] = auto(start, run) if given is None else per_item(tunable, given, layout)
         if self.trigger is not None:
             gamma = self.trigger.gamma
             run.network.gamma = self.trigger.auto_gamma(run.network.spectrum) if gamma is None else gamma
@@ -190,7 +191,7 @@ class Solver(nn.Module, Method):
         return run
 
     def _first_point(self, x0: Any, problem: LocalProblem) -> Tensor:
-        start = problem.layout.zeros() if x0 is None else _spread(x0, problem.layout)
+        start = problem.layout.zeros() if x0 is None else spread_start(x0, problem.layout)
         if is_concrete(start):
             problem.check_start(start)
         return start
@@ -229,55 +230,3 @@ class Solver(nn.Module, Method):
             if p.kind is p.KEYWORD_ONLY
         ]
         return sorted({*keywords, *cls.tunable})
-
-
-class full_precision:
-    """Switch autocast off: half precision inside a solver silently costs digits."""
-
-    def __enter__(self) -> None:
-        active = [device for device in ("cpu", "cuda", "mps", "xpu") if torch.is_autocast_enabled(device)]
-        self.guards = [torch.autocast(device, enabled=False) for device in active]
-        for guard in self.guards:
-            guard.__enter__()
-
-    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
-        for guard in reversed(self.guards):
-            guard.__exit__(kind, error, traceback)
-
-
-def _per_item(name: str, value: Scalar, layout: Layout) -> Scalar:
-    if not isinstance(value, Tensor):
-        return float(value)
-    if value.numel() > 1 and value.shape != layout.batch_shape:
-        raise ValueError(
-            f"{name} has shape {tuple(value.shape)}. "
-            f"Give one number, or one for each batch item {layout.batch_shape}."
-        )
-    return layout.cast(value).reshape(1, -1, 1)
-
-
-def _spread(x0: Any, layout: Layout) -> Tensor:
-    """The user's start as ``(agents, batch, unknowns)``."""
-    start = as_tensor("x0", x0)
-    if isinstance(x0, Tensor) and start.ndim and start.device != layout.device:
-        raise ValueError(
-            f"Mixed devices: x0 is on {start.device}, but the problem on {layout.device}. Move x0 with .to()."
-        )
-    if is_concrete(start) and not start.isfinite().all():
-        raise ValueError("x0 contains NaN or infinite values. Start from a finite point.")
-    batch, shape, agents = layout.batch_shape, layout.shape, layout.agents
-    forms = {
-        (*batch, agents, *shape): (layout.batch, agents, -1),
-        (*batch, *shape): (layout.batch, 1, -1),
-        (agents, *shape): (1, agents, -1),
-        shape: (1, 1, -1),
-        (): (1, 1, 1),
-    }
-    if batch == (agents,):
-        forms[(agents, *shape)] = (layout.batch, 1, -1)  # so that x0=result.x means what it says
-    if tuple(start.shape) not in forms:
-        raise ValueError(
-            f"x0 has shape {tuple(start.shape)}. Give the unknown's shape {(*batch, *shape)}, "
-            f"or one start for each agent, {(*batch, agents, *shape)}."
-        )
-    return layout.zeros() + layout.cast(start).reshape(forms[tuple(start.shape)]).transpose(0, 1).contiguous()
