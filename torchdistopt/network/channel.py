@@ -72,6 +72,7 @@ class Channel:
         self.transport, self.trigger, self.seed, self._spectrum = transport, trigger, seed, spectrum
         self.agents, self.links = topology.agents, len(weights)
         size = (len(transport.local), len(transport.heard))
+        self._rows, self._unbatched = size[0], like.shape[1] == 1
         self.given_arcs = FixedArcs(
             transport.receivers, transport.senders, weights[transport.arcs], size, like
         )
@@ -117,7 +118,8 @@ class Channel:
         parts = (*values, *extra) if extra else values
         ledger.full_broadcasts += 1
         for part in parts:
-            ledger.full_bytes += message_bytes(part)
+            # Reading a shape costs a fiftieth of a small round, and without a batch there is no need.
+            ledger.full_bytes += part.nbytes // self._rows if self._unbatched else message_bytes(part)
         return self.transport.fetch(parts)
 
     def swap(
@@ -167,12 +169,12 @@ class Channel:
         """The share of a message of ``size`` numbers that survives compression, in (0, 1]."""
         return 1.0 if self.compress is None else self.compress.fidelity(size)
 
-    def mix(self, x: Tensor, inbox: Tensor, plus: Tensor | None = None, scale: Scalar = 1.0) -> Tensor:
+    def mix(self, x: Tensor, inbox: Tensor, onto: Tensor | None = None) -> Tensor:
         """``x_i + Σ_j w_ij (inbox_j − inbox_i)``, which is ``W x`` on a perfect network.
 
-        ``scale * plus`` is added in the same kernel.
+        ``onto`` is added in the same kernel, which may overwrite it. So it must be a temporary.
         """
-        return self.arcs.mix(x, inbox, plus, scale)
+        return self.arcs.mix(x, inbox, onto)
 
     def laplacian(self, inbox: Tensor) -> Tensor:
         """``Σ_j w_ij (inbox_i − inbox_j)``."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import Scalar, is_concrete
+from .._tensors import is_concrete
 
 _DENSE_AGENTS = 32
 _DENSE_FILL = 0.1
@@ -45,10 +45,10 @@ class Arcs:
         """``Σ_j w_ij (x_i − x_j)``."""
         return self.collect(self.differences(inbox))
 
-    def mix(self, x: Tensor, inbox: Tensor, plus: Tensor | None = None, scale: Scalar = 1.0) -> Tensor:
-        """``x − laplacian(inbox) + scale * plus``. The first two are ``W x`` if every message arrived."""
+    def mix(self, x: Tensor, inbox: Tensor, onto: Tensor | None = None) -> Tensor:
+        """``x − laplacian(inbox) + onto``. The first two are ``W x`` if every message arrived."""
         mixed = x - self.laplacian(inbox)
-        return mixed if plus is None else mixed + scale * plus
+        return mixed if onto is None else mixed + onto
 
 
 class FixedArcs(Arcs):
@@ -76,12 +76,13 @@ class FixedArcs(Arcs):
             return super().laplacian(inbox)
         return torch.mm(self.matrix, inbox.flatten(1)).view(self.agents, *inbox.shape[1:])
 
-    def mix(self, x: Tensor, inbox: Tensor, plus: Tensor | None = None, scale: Scalar = 1.0) -> Tensor:
-        if inbox is not x or plus is None or self.mixing is None:
-            return super().mix(x, inbox, plus, scale)
-        if not isinstance(scale, float):
-            plus, scale = scale * plus, 1.0
-        return torch.addmm(plus.flatten(1), self.mixing, x.flatten(1), beta=scale).view_as(x)
+    def mix(self, x: Tensor, inbox: Tensor, onto: Tensor | None = None) -> Tensor:
+        if inbox is not x or onto is None or self.mixing is None:
+            return super().mix(x, inbox, onto)
+        if torch.is_grad_enabled() or not (onto.is_contiguous() and x.is_contiguous()):
+            return torch.addmm(onto.flatten(1), self.mixing, x.flatten(1)).view_as(x)
+        onto.view(self.agents, -1).addmm_(self.mixing, x.view(self.agents, -1))
+        return onto
 
 
 def _matrix(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor | None:

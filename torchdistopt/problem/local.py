@@ -43,12 +43,10 @@ class LocalProblem:
 
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient of each agent's smooth cost."""
-        if not self.smooth:
-            return torch.zeros_like(x)
-        total = self.smooth[0].gradient(x)
-        for term in self.smooth[1:]:
-            total = total + term.gradient(x)
-        return total
+        total = None
+        for term in self.smooth:
+            total = term.gradient(x) if total is None else total + term.gradient(x)
+        return torch.zeros_like(x) if total is None else total
 
     def curvature(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each agent's strong convexity and smoothness, ``(agents, batch, 1)`` each."""

@@ -93,12 +93,14 @@ class _LocalLeastSquares(Smooth):
         if self.direct:
             self.matrix = (A if self.gram is None else self.gram)[:, 0]
             self.transposed = self.matrix.mT
+            self.offset = -(C if self.gram is None else self.moment)
         self.blocks: list[tuple[Tensor, Tensor, Tensor]] = []
         if self.direct and self.gram is None and A.is_cpu and A.numel() * A.itemsize > 8 * _CACHE_BYTES:
             agents = _CACHE_BYTES * 3 // 4 // (rows * d * A.itemsize)
             if agents >= 8:
                 self.blocks = [
-                    (a, a.mT, c) for a, c in zip(self.matrix.split(agents), C.split(agents), strict=True)
+                    (a, a.mT, c)
+                    for a, c in zip(self.matrix.split(agents), self.offset.split(agents), strict=True)
                 ]
 
     def value(self, x: Tensor) -> Tensor:
@@ -108,21 +110,21 @@ class _LocalLeastSquares(Smooth):
     def gradient(self, x: Tensor) -> Tensor:
         if self.gram is not None:
             if self.direct:
-                return torch.baddbmm(self.moment, x, self.matrix, beta=-1)
+                return torch.baddbmm(self.offset, x, self.matrix)
             return left_multiply(self.gram, x) - self.moment
         if self.blocks and torch.is_inference_mode_enabled():
             return self._blocked_gradient(x)
         if self.direct:
-            return torch.bmm(torch.baddbmm(self.C, x, self.transposed, beta=-1), self.matrix)
+            return torch.bmm(torch.baddbmm(self.offset, x, self.transposed), self.matrix)
         return left_multiply(self.A.mT, left_multiply(self.A, x) - self.C)
 
     def _blocked_gradient(self, x: Tensor) -> Tensor:
         """Both products on a block of agents at a time, so that the second finds ``A`` in the cache."""
         gradient, agents = torch.empty_like(x), len(self.blocks[0][0])
-        for (A, transposed, C), own, out in zip(
+        for (A, transposed, offset), own, out in zip(
             self.blocks, x.split(agents), gradient.split(agents), strict=True
         ):
-            torch.bmm(torch.baddbmm(C, own, transposed, beta=-1), A, out=out)
+            torch.bmm(torch.baddbmm(offset, own, transposed), A, out=out)
         return gradient
 
     def hessian_parts(self, x: Tensor) -> tuple[Tensor, Scalar]:

@@ -62,11 +62,11 @@ class DIGing(Solver):
     def step(self, state: State, run: Context) -> State:
         network, alpha, beta = run.network, run.values["step"], run.values["beta"]
         x_sent, y_sent = network.exchange(state.x, state.y)
-        x = network.mix(state.x, x_sent, state.y, -alpha)
+        x = network.mix(state.x, x_sent, onto=state.y * -alpha)
         g = run.problem.gradient(x)
         if not isinstance(beta, float) or beta != 1:
             g = torch.lerp(state.g, g, beta)
-        y = network.mix(state.y, y_sent, g - state.g)
+        y = network.mix(state.y, y_sent, onto=g - state.g)
         return self.State(x, g, y)
 
     def auto_step(self, x0: Tensor, run: Context) -> Tensor:

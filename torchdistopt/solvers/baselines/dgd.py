@@ -50,7 +50,7 @@ class DGD(_Proximal):
     def step(self, state: State, run: Context) -> State:
         alpha = run.values["step"] / (run.iteration + 1) ** self.decay
         (x_sent,) = run.network.exchange(state.x)
-        v = run.network.mix(state.x, x_sent, run.problem.gradient(state.x), -alpha)
+        v = run.network.mix(state.x, x_sent, onto=run.problem.gradient(state.x) * -alpha)
         return self.State(*self._prox(v, alpha, state, run))
 
     def auto_step(self, x0: Tensor, run: Context) -> Tensor:
