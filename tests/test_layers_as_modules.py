@@ -17,6 +17,9 @@ LAYERS = {
     "DIGing": lambda: tdo.Unrolled(tdo.DIGing(RING), 5, per=("round", "agent", "edge")),
     "ETDMGing": lambda: tdo.Unrolled(tdo.ETDMGing(RING), 5),
     "ADMM": lambda: tdo.Unrolled(tdo.ADMM(RING, local_steps=2), 5),
+    "NIDS": lambda: tdo.Unrolled(tdo.NIDS(RING), 5),
+    "GossipSGD": lambda: tdo.Unrolled(tdo.GossipSGD(tdo.Network(RING, seed=0)), 5),
+    "PrimalDualFlow": lambda: tdo.Unrolled(tdo.PrimalDualFlow(RING), 5),
     "Implicit": lambda: tdo.Implicit(tdo.ADMM(RING, step=nn.Parameter(torch.tensor(1.5)), local_steps=4)),
 }
 

@@ -10,7 +10,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._tensors import positive_or
 from .channel import Channel, Parts, message_bytes
 from .triggers import Basis, Occasion, Trigger
 
@@ -70,7 +69,9 @@ class CodedChannel(Channel):
         sent = ~(error < threshold)  # NaN sends, so that it shows
         if not self.surrogate:
             return sent, None
-        soft = torch.sigmoid(_SURROGATE_SLOPE * (error - threshold) / positive_or(error + threshold, 1.0))
+        total, precision = error + threshold, torch.finfo(error.dtype)
+        total = torch.where(total > precision.tiny / precision.eps, total, 1.0)  # or its gradient overflows
+        soft = torch.sigmoid(_SURROGATE_SLOPE * (error - threshold) / total)
         return sent, soft - soft.detach()
 
     def _code(
