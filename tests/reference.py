@@ -4,6 +4,8 @@ import cvxpy as cp
 import numpy as np
 import torch
 
+import torchdistopt as tdo
+
 
 def regression(agents=5, rows=8, unknowns=4, columns=None, batch=(), seed=0, dtype=torch.float64):
     generator = torch.Generator().manual_seed(seed)
@@ -49,3 +51,10 @@ def worst_error(result, optimum):
 def assert_solved(result, optimum, accuracy=1e-6):
     assert result.converged, result.status
     assert worst_error(result, optimum) <= accuracy
+
+
+def problem_for(method, A, C):
+    """A problem that the method takes, from four agents' 5×3 data."""
+    if "matrix equation" in method.needs:
+        return tdo.MatrixEquation(A[0], A[1, :2], C.flatten()[:15].view(5, 3))
+    return tdo.Problem(tdo.LeastSquares(A, C), [tdo.Box(-0.1, 0.1)] if "sets" in method.handles else [])

@@ -219,6 +219,13 @@ def test_bad_calls_are_refused():
         team.step(mse, data())
 
 
+@pytest.mark.parametrize("method", ["tracking", "gossip"])
+def test_training_follows_the_model_to_another_device(method):
+    model = mlp(nn.BatchNorm1d(4)).to("meta")  # with fake cuda tensors, autograd would ask for a real GPU
+    team = Decentralized(model, optim.Adam(model.parameters()), PATH, method=method)
+    assert team.fit(mse, loaders(data((8, 8, 7))), 3).is_meta
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_cuda_agrees_with_the_cpu():
     first, given, losses = mlp(nn.BatchNorm1d(4)), loaders(data((8, 8, 7))), []

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from reference import constrained_least_squares, regression
+from reference import constrained_least_squares, problem_for, regression
 
 import torchdistopt as tdo
 from torchdistopt.problem.terms import Term
@@ -36,6 +36,35 @@ def test_the_gradient_is_the_closed_form(method):
     assert_same_gradients(loss, exact.square().sum() + (each * exact[:, None]).sum(), [A, C, w])
     assert result.info["backward"].converged.all()
     assert (result.info["backward"].bytes > 0).all()
+
+
+# DGD and CHOCO-SGD approach the solution only as their steps shrink.
+@pytest.mark.parametrize(
+    "method", [m for m in tdo.Solver._library.values() if m not in (tdo.DGD, tdo.ChocoSGD)]
+)
+def test_every_exact_solver_gives_one_gradient(method):
+    A, C = leaves(*regression(agents=4, rows=5, unknowns=3))
+    usual = tdo.EquationGossip if method.needs else tdo.ADMM
+    found, wanted = (
+        tdo.Implicit(s)(problem_for(method, A, C)).x for s in (method(RING), usual(RING, tol=1e-11))
+    )
+    assert_same_gradients(found.exp().sum(), wanted.exp().sum(), [A, C])
+
+
+@pytest.mark.parametrize(
+    ("method", "graph", "links"),
+    [
+        (tdo.RelaxedADMM, RING, {"drop_rate": 0.3, "max_delay": 2}),
+        (tdo.ADMM, RING, {"compress": tdo.Quantize(4)}),
+        (tdo.NewtonConsensus, RING, {"pairwise": True}),
+        (tdo.PushPull, nx.DiGraph([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)]), {"drop_rate": 0.1}),
+    ],
+)
+def test_the_gradient_is_exact_on_imperfect_links(method, graph, links):
+    A, C, w = leaves(*regression(agents=4), 0.7)
+    layer = tdo.Implicit(method(tdo.Network(graph, seed=0, **links)))
+    x = layer(tdo.Problem(tdo.LeastSquares(A, C) + tdo.Ridge(w))).x
+    assert_same_gradients(x.exp().sum(), ridge_optimum(A, C, w).exp().sum(), [A, C, w])
 
 
 def test_a_warm_start_changes_nothing():

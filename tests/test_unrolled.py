@@ -6,7 +6,7 @@ import weakref
 import networkx as nx
 import pytest
 import torch
-from reference import assert_solved, least_squares, regression
+from reference import assert_solved, least_squares, problem_for, regression
 from torch import nn
 
 import torchdistopt as tdo
@@ -18,12 +18,6 @@ every_solver = pytest.mark.parametrize("method", tdo.Solver._library.values())
 
 def data(**options):
     return [t.requires_grad_() for t in regression(agents=4, rows=5, unknowns=3, **options)]
-
-
-def problem_for(method, A, C):
-    if "matrix equation" in method.needs:
-        return tdo.MatrixEquation(A[0], A[1, :2], C.flatten()[:15].view(5, 3))
-    return tdo.Problem(tdo.LeastSquares(A, C), [tdo.Box(-0.1, 0.1)] if "sets" in method.handles else [])
 
 
 def shaken(layer, size=0.1):
@@ -56,6 +50,19 @@ def test_gradcheck(method):
     assert torch.autograd.gradcheck(
         estimates, (A, C, x0, *parameters), fast_mode=True, check_undefined_grad=False
     )
+
+
+@every_solver
+def test_every_solver_traces_as_one_graph(method):
+    torch.compiler.reset()
+    solver = method(tdo.Network(RING, seed=0))
+    layer = tdo.Unrolled(solver, solver.exchanges)
+
+    def estimates(A, C):
+        return layer(problem_for(method, A, C)).agents
+
+    traced = torch.compile(estimates, fullgraph=True, backend="eager")
+    torch.testing.assert_close(traced(*data()), estimates(*data()))
 
 
 def test_gradients_reach_weights_constraints_and_modules():
