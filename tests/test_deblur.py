@@ -102,6 +102,12 @@ def test_blind_deblurring_finds_the_blur_and_the_noise(name, kernel, least):
     assert result.kernel.sum() == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.parametrize("length", [7, 13])
+def test_upright_lines_in_the_scene_are_not_taken_for_blur(length):
+    sharp, blurred = degrade(photo("rocket", 288), np.ones((length, 1)), noise=0.005)
+    assert gain(deblur(blurred).image, sharp, blurred) > 2
+
+
 def test_an_even_lopsided_kernel_is_a_convolution_as_in_scipy():
     sharp, blurred = degrade(photo("coffee", 96, "RGB"), LOPSIDED)
     result = deblur(blurred, LOPSIDED)

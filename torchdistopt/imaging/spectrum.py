@@ -7,8 +7,8 @@ V(\omega) = c(\theta)\, L(\omega)^{-a}\, |\hat k(\omega)|^2 + \sigma^2 L(\omega)
 \qquad L = 4 \sin^2 \tfrac{\omega_1}{2} + 4 \sin^2 \tfrac{\omega_2}{2},
 $$
 
-where $c$ varies slowly with the direction $\theta$. Each candidate $k$ is scored by Whittle's
-likelihood, after $c$, $a$ and $\sigma$ are fitted to it.
+where $c$ varies slowly with the direction $\theta$, but for a ridge on each axis. Each candidate $k$ is
+scored by Whittle's likelihood, after $c$, $a$ and $\sigma$ are fitted to it.
 """
 
 import math
@@ -21,6 +21,8 @@ from .blur import laplacian_symbol, transfer
 
 _USUAL_SLOPE = 0.3
 _LEAST_NOISE = 3e-4
+_RIDGE = 1.5
+"""The width of a ridge, in frequency bins."""
 
 
 class Fit(NamedTuple):
@@ -75,7 +77,9 @@ class SpectrumModel:
         self.white = laplacian_symbol((size, size), power).flatten().clamp(min=1e-3)
         self.power = power.flatten(1)[:, None] + _LEAST_NOISE**2 * self.white
         waves = [wave(order * angle) for order in (2, 4) for wave in (torch.cos, torch.sin)]
-        self.basis = torch.stack([-self.white.log(), torch.ones_like(angle), *waves])
+        # Walls, poles and horizons put ridges on the axes, which would pass for a long blur across them.
+        ridges = [(-(axis.flatten() * size / _RIDGE).square() / 2).exp() for axis in (down, across)]
+        self.basis = torch.stack([-self.white.log(), torch.ones_like(angle), *waves, *ridges])
         overlap = torch.fft.irfft(torch.fft.rfft(_taper(size - 1, power), 2 * size).abs().square())
         lags = torch.arange(size, device=power.device)
         overlap = overlap[lags.minimum(size - lags)]
@@ -92,7 +96,7 @@ class SpectrumModel:
 
         ``hold`` is the penalty on a slope other than the usual one.
         """
-        stiffness = self.weight.new_tensor([0, hold, 0, 0.01, 0.01, 0.01, 0.01])
+        stiffness = self.weight.new_tensor([0, hold, 0, 0.01, 0.01, 0.01, 0.01, 0.005, 0.005])
         gain = self.gain(kernels) * self.white**-_USUAL_SLOPE
         parameters = self._guess(gain)
         products = (self.basis[:, None] * self.basis).flatten(0, 1).T
@@ -127,7 +131,7 @@ class SpectrumModel:
         level = ((self.power @ low) / (gain @ low)).log()
         noise = ((self.power / self.white) @ high / high.sum()).log().expand_as(level)
         zero = torch.zeros_like(level)
-        return torch.stack([noise, zero, level, zero, zero, zero, zero], -1)
+        return torch.stack([noise, zero, level, *[zero] * (len(self.basis) - 2)], -1)
 
 
 def _taper(length: int, like: Tensor) -> Tensor:
