@@ -86,7 +86,7 @@ def report(model, data):
 
 def main(args=None):
     return Recipe(
-        "learn_triggers", LearnedTriggers, RandomLeastSquares, report, ["agents"], args, max_epochs=3
+        "learn_triggers", LearnedTriggers, RandomLeastSquares, report, ["agents"], args, max_epochs=8
     )
 
 
