@@ -85,7 +85,7 @@ def _outcome(result: Deblurred) -> str:
     height, width = result.kernel.shape
     if height == width == 1:
         return "removed only noise"
-    return f"undid a {width}x{height} blur" + (
+    return f"undid a blur {width} wide and {height} high" + (
         "" if result.noise is None else f" at noise {result.noise:.4f}"
     )
 

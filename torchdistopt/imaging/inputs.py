@@ -1,5 +1,6 @@
 """Checks of pictures, kernels and noise levels, which also bring them to one layout."""
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,6 +35,8 @@ def check_size(height: int, width: int) -> None:
 
 
 def as_pictures(image: Any) -> Pictures:
+    if isinstance(image, str | os.PathLike):
+        raise TypeError("image must be an array or a tensor. For a file, run: torchdistopt deblur IN OUT")
     values = as_tensor("image", image)
     shape = values.shape
     if values.ndim < 2 or not values.numel():

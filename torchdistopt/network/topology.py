@@ -67,7 +67,7 @@ def read_graph(*graphs: nx.Graph) -> Topology:
         if not isinstance(graph, nx.Graph):
             raise TypeError(
                 "A network needs a networkx graph such as nx.cycle_graph(10), or a list of them, "
-                f"not {type(graph).__name__}."
+                f"not {type(graph).__name__}. nx.Graph(...) takes an edge list or an adjacency matrix."
             )
     if not graphs or not len(graphs[0]):
         raise ValueError("The graph has no nodes. Add one for each agent.")

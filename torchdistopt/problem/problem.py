@@ -38,6 +38,8 @@ class Problem(Part):
         self.objective = objective
         self.constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
         for constraint in self.constraints:
+            if isinstance(constraint, type) and issubclass(constraint, Constraint):
+                raise TypeError(f"{constraint.__name__} is a class. Write {constraint.__name__}(...).")
             if not isinstance(constraint, Constraint):
                 raise TypeError(
                     f"A {type(constraint).__name__} is no constraint. Add terms to the objective, "

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 from torch import Tensor
 
@@ -34,6 +34,9 @@ class Smooth(ABC):
     def curvature(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each agent's least and greatest Hessian eigenvalue: bounds if known, else estimates near ``x``."""
         return eigenvalue_range(self.gradient, x)
+
+    def check_start(self, x: Tensor) -> None:  # noqa: B027
+        """Raise if a run from ``x`` could only mislead."""
 
     def for_compiler(self) -> "Smooth":
         """The same term, with its data laid out for a compiled kernel."""
@@ -70,6 +73,14 @@ class Term(Part, ABC):
 
     def __radd__(self, other: Any) -> "Term":
         return self if isinstance(other, int) and other == 0 else self + other  # for sum(terms)
+
+    def __mul__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            "A term cannot be multiplied. Give a regularizer its weight, as in L1(0.1), "
+            "and divide the other terms' weights to weigh a loss."
+        )
+
+    __rmul__ = __mul__
 
     def _summands(self) -> tuple["Term", ...]:
         return (self,)

@@ -71,7 +71,8 @@ class Solver(nn.Module, Method):
         super().__init__()
         for name in tunables.keys() - self.tunable.keys():
             raise TypeError(
-                f"{type(self).__name__} has no option {name!r}. It takes: {', '.join(self._options())}."
+                f"{type(self).__name__} has no option {name!r}. It takes: {', '.join(self._options())}. "
+                "Options of the links go to tdo.Network, and a method is chosen as in tdo.DIGing(graph)."
             )
         if tol not in ("auto", None):
             check_number("tol", tol, high=1)
