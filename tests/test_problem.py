@@ -137,6 +137,9 @@ LOSS = tdo.LeastSquares(A, C)
         (lambda: tdo.Problem(tdo.Objective(lambda x: x, shape=2)), "scalar"),
         (lambda: tdo.Problem(tdo.Objective(lambda x: x[0] if x[1] > 0 else x[1], shape=2)), "torch.where"),
         (lambda: tdo.Problem(LOSS, tdo.Inequality(lambda x: x <= 1)), "not a comparison"),
+        (lambda: tdo.Problem(tdo.Objective(lambda x: x.exp().sum().detach(), shape=2)), "gradient is zero"),
+        (lambda: 0.1 * tdo.L1(1), r"L1\(0.1\)"),
+        (lambda: tdo.Problem(LOSS, [tdo.PSDCone]), r"Write PSDCone\(\.\.\.\)"),
         (lambda: LOSS, "takes a Problem"),
     ],
 )

@@ -131,7 +131,7 @@ class Implicit(nn.Module):
         solution, info["backward"] = self._solution(adjoint, result, layout)
         if is_concrete(result._codes):
             name = f"Implicit's backward pass ({result.info['solver']})"
-            warn_of_failures(name, result._codes, result.rounds, running_out_is_fine=False)
+            warn_of_failures(name, result._codes, result.rounds, layout.dtype, running_out_is_fine=False)
         return solution
 
 

@@ -31,6 +31,7 @@ class LocalProblem:
         self.proxes = _merged(self.regularizers, sets, self.sets, layout)
         functions = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
         self.constraints = LocalConstraints(functions, layout) if functions else None
+        self.has_private_constraints = any(c.known_to is not None for c in constraints)
         self.constant_hessian = all(term.quadratic for term in self.smooth) and all(
             isinstance(c, Linear) for c in functions
         )
@@ -102,6 +103,8 @@ class LocalProblem:
                 f"A function of agent {self.layout.nodes[self.layout.local[row]]!r} is NaN or infinite "
                 "at the start, which is zero unless given. Pass an x0 inside its domain."
             )
+        for term in self.smooth:
+            term.check_start(x)
 
     def violation(self, x: Tensor) -> Tensor:
         """Each agent's distance from the worst of its own constraints, ``(agents, batch, 1)``."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._options import check_count
-from .._tensors import positive_or
+from .._tensors import is_concrete, positive_or, probes
 from .agent_data import AgentData, agent_order
 from .derivatives import eigenvalue_range, secant_curvature
 from .layout import Layout
@@ -130,6 +130,17 @@ class _LocalObjective(Smooth):
 
     def gradient(self, x: Tensor) -> Tensor:
         return torch.func.grad(lambda x: self.value(x).sum())(x)
+
+    @torch.no_grad()
+    def check_start(self, x: Tensor) -> None:
+        if not is_concrete(gradient := self.gradient(x)) or gradient.any():
+            return
+        other = x + probes(1, x)[:, 0]
+        if ((self.value(other) - self.value(x)).abs() > 0).any() and not self.gradient(other).any():
+            raise ValueError(
+                "Objective's value changes with x, but its gradient is zero, so any point would look "
+                "optimal. Take .detach(), no_grad, rounding and comparisons out of fn."
+            )
 
     def curvature(self, x: Tensor) -> tuple[Tensor, Tensor]:
         low, high = eigenvalue_range(self.gradient, x)

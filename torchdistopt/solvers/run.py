@@ -118,7 +118,7 @@ class Run(Context):
         diverged = (self.codes == 0) & self.monitor.diverged(x.detach())
         codes = torch.where(diverged, Status.DIVERGED.value, self.codes).reshape(layout.batch_shape)
         if is_concrete(codes):
-            warn_of_failures(name, codes, counts["rounds"], running_out_is_fine=tol is None)
+            warn_of_failures(name, codes, counts["rounds"], x.dtype, running_out_is_fine=tol is None)
         mean = self.network.transport.reduce(x.sum(0), "sum") / self.network.agents
         x, counts["broadcasts"], mean, counts["bytes"] = self.network.transport.release(
             [x, counts["broadcasts"]], [mean, counts["bytes"]]

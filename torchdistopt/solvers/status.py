@@ -4,6 +4,7 @@ import enum
 import inspect
 import warnings
 
+import torch
 from torch import Tensor
 
 
@@ -33,7 +34,9 @@ _TEXTS = {
 }
 
 
-def warn_of_failures(solver: str, codes: Tensor, rounds: Tensor, running_out_is_fine: bool) -> None:
+def warn_of_failures(
+    solver: str, codes: Tensor, rounds: Tensor, dtype: torch.dtype, running_out_is_fine: bool
+) -> None:
     for code in codes.unique().tolist():
         status = Status(code)
         if status is Status.CONVERGED or (status is Status.OUT_OF_ROUNDS and running_out_is_fine):
@@ -44,6 +47,8 @@ def warn_of_failures(solver: str, codes: Tensor, rounds: Tensor, running_out_is_
             first = failed.nonzero()[0].tolist()
             which = f" on {int(failed.sum())} of {codes.numel()} batch items (the first is {first})"
         message = f"{solver} stopped after {int(rounds[failed].max())} rounds{which}, {status}."
+        if status is Status.OUT_OF_ROUNDS and dtype == torch.float32:
+            message += " If tol is small or features are nearly collinear, use problem.to(torch.float64)."
         warnings.warn(message, ConvergenceWarning, stacklevel=_frames_to_user())
 
 

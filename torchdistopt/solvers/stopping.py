@@ -34,6 +34,8 @@ class Evidence(NamedTuple):
     """A bound on ``⟨force_i, y⟩`` for every feasible ``y``, to prove infeasibility."""
     gap: Tensor | None = None
     """How far the estimate is from the points at which those forces really act."""
+    faint: Tensor | None = None
+    """Its curvature, over the scaled mean Hessian's trace, along a direction that it takes for free."""
 
 
 class Scales(NamedTuple):
@@ -85,9 +87,18 @@ class Monitor:
             torch.cat([*local, self.remaining(x, steps)], -1)
         ).split(1, -1)
         size = torch.maximum(size, floor * length)
-        pulls = torch.stack([pull, gradient, force, floor * smoothness * torch.maximum(size, length)]).amax(0)
+        pulls = torch.stack([pull, gradient, force]).amax(0)
+        rounding = floor * smoothness * torch.maximum(size, length)
+        if not self.problem.constant_hessian:
+            # A slope that levels off, as the logistic loss's does, must not pass for rounding far away.
+            rounding = torch.where(pull > 0, rounding.minimum(pulls * (1e-3 / tol)), rounding)
+        pulls = torch.maximum(pulls, rounding)
         distance = ratio(torch.stack([spread, violation, remaining]).amax(0), size)
         converged = (ratio(norm(imbalance), pulls) <= caution * tol) & (distance <= tol)
+        if evidence.faint is not None:
+            # Less is rounding noise in a direction that is free, and more would have moved the iterate.
+            faint = self.network.mean(evidence.faint) / self.eps
+            converged = converged & ~((faint > 2e-3) & (faint < 1e2))
         stuck = torch.maximum(spread, violation) > max(tol, 100 * self.eps) * size
         infeasible = self._contradiction(net_force, support, grip, size + violation) & stuck
         return converged * Status.CONVERGED.value + infeasible * Status.INFEASIBLE.value

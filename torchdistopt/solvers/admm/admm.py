@@ -86,7 +86,7 @@ class ADMM(_ADMMBase):
         x_sent, *heard = network.exchange(
             x, extra=(x[..., :0],) if restart else gossip, bases=self._bases(state, run)
         )
-        learnt = metric.listen(state.metric, gossip, heard, phase, network)
+        learnt = metric.listen(state.metric, gossip, heard, phase, run)
         renewed = learnt["metric"] is not state.metric["metric"]
         if renewed or restart:
             run.cache.clear()
@@ -107,7 +107,15 @@ class ADMM(_ADMMBase):
         if self.given_step is None and balance.is_watching(setup, run):
             apart = network.arcs.collect(dot(gaps, tensions)) + subproblem.strain(x, split) / rho
             scales = self._balanced(state, x, apart, degree, setup, run)
-        return self.State(x, anchor, spread, dual, split, model, learnt, scales)
+        state = self.State(x, anchor, spread, dual, split, model, learnt, scales)
+        if not self._floor_is_due(setup, run):
+            return state
+        state, changed = self._with_new_floor(state, run)
+        tension = network.arcs.collect(times(metric.on_edges(state.metric, network), gaps))
+        return state._replace(
+            anchor=torch.where(changed, x_sent[: len(x)], anchor),
+            spread=torch.where(changed, tension, spread),
+        )
 
     def _edges(self, learnt: metric.Metric, run: Context) -> Tensor:
         return metric.on_edges(learnt, run.network)
@@ -117,5 +125,5 @@ class ADMM(_ADMMBase):
         if run.network.compress is None and self.trigger is None:
             return ()
         if "bases" not in run.cache:
-            run.cache["bases"] = whitening(state.metric["metric"])[:1]
+            run.cache["bases"] = whitening(metric.in_force(state.metric))[:1]
         return run.cache["bases"]

@@ -13,9 +13,10 @@ from ...network.network import Network
 from ..method import Context, Tunable
 from ..solver import Solver
 from ..stopping import Evidence, Monitor
-from . import balance, metric
+from . import balance, floor, metric
 from .hessian import local_hessian
 from .matrices import times
+from .resolution import faint_curvature
 from .subproblem import Subproblem, first_split, split_estimate, split_evidence, split_fits
 
 _CHEAP_WIDTH = 128
@@ -62,7 +63,11 @@ class _ADMMBase(Solver):
         return split_estimate(run.problem, state.x, state.split)
 
     def evidence(self, state: Any, run: Context) -> Evidence:
-        return split_evidence(run.problem, state.x, state.split)
+        evidence = split_evidence(run.problem, state.x, state.split)
+        if "free" not in state.metric:
+            return evidence
+        free = self._at_agents(state.metric["free"], run)
+        return evidence._replace(faint=faint_curvature(run.problem, state.x, free))
 
     def monitor(self, x0: Tensor, run: Context) -> Monitor:
         return Monitor(run.problem, run.network, x0, preconditioned=self.metric != "identity")
@@ -82,6 +87,10 @@ class _ADMMBase(Solver):
     @abstractmethod
     def _edges(self, learnt: metric.Metric, run: Context) -> Tensor:
         """The metric on each arc."""
+
+    def _at_agents(self, rows: Tensor, run: Context) -> Tensor:
+        """Each agent's own among the rows of a metric."""
+        return rows[: run.problem.layout.agents]
 
     def _first_parts(self, x0: Tensor, rows: int, run: Context) -> tuple[dict[str, Any], ...]:
         """The split, the model, a metric with this many rows, and the balance."""
@@ -105,6 +114,19 @@ class _ADMMBase(Solver):
         if scales["factor"] is not state.balance["factor"]:
             run.cache.clear()
         return scales
+
+    def _floor_is_due(self, gossip: int, run: Context) -> bool:
+        return self.given_step is None and self.metric != "identity" and floor.is_due(gossip, run)
+
+    def _with_new_floor(self, state: Any, run: Context) -> tuple[Any, Tensor]:
+        """The state after a review of the metric's floor, and the batch items that it changed."""
+        force = split_evidence(run.problem, state.x, state.split).force
+        assert force is not None
+        apart, height = floor.review(state.x, force, state.metric["unit"], run)
+        learnt = {**state.metric, "floor": torch.where(apart, height, state.metric.get("floor", 0.0))}
+        scales = {**state.balance, "factor": torch.where(apart, 1.0, state.balance["factor"])}
+        run.cache.clear()
+        return state._replace(metric=learnt, balance=scales), apart
 
     def _model(self, state: Any, run: Context) -> dict[str, Tensor]:
         """Where the local Hessian is taken: anew in each round, unless it is constant or large."""

@@ -10,18 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import diagonal, finite, positive_or
+from ..._tensors import diagonal, finite, identity_like, positive_or
 from ...network.channel import Channel
 from ...network.chebyshev import chebyshev_step
 from ..method import Context
 from .hessian import DENSE_WIDTH
 from .matrices import Symmetric, packed, unpacked
+from .resolution import free_direction
 
 Metric = dict[str, Any]
 
 _DENSE_ENTRIES = 2**26
 _SHORTEST_EPOCH = 10
 _EPOCHS = 7
+_KEPT = 1 / 16
 
 
 def gossip_rounds(network: Channel) -> int:
@@ -66,8 +68,17 @@ def _even_metric(hessian: Symmetric, run: Context) -> Tensor:
     return even * (count < hessian.shift.shape[-1])
 
 
+def in_force(metric: Metric) -> Tensor:
+    """The learnt metric on top of its floor, if it has one."""
+    matrix = metric["metric"]
+    if "floor" not in metric:
+        return matrix
+    floor = metric["floor"] * metric["unit"]
+    return matrix + (floor if matrix.ndim == 3 else floor.unsqueeze(-1) * identity_like(matrix))
+
+
 def on_edges(metric: Metric, network: Channel) -> Tensor:
-    own, other = network.standing_arcs.ends(metric["metric"])
+    own, other = network.standing_arcs.ends(in_force(metric))
     return (own + other) / 2
 
 
@@ -100,11 +111,12 @@ def message(metric: Metric, hessian: Symmetric, phase: int | None, run: Context)
 
 
 def listen(
-    metric: Metric, sent: Sequence[Tensor], heard: Sequence[Tensor], phase: int | None, network: Channel
+    metric: Metric, sent: Sequence[Tensor], heard: Sequence[Tensor], phase: int | None, run: Context
 ) -> Metric:
     """Take a step of the gossip. What is heard in its last round becomes the metric."""
     if phase is None:
         return metric
+    network = run.network
     own, previous = (metric["own"], metric["previous"]) if phase else (sent, sent)
     if phase < gossip_rounds(network):
         arcs = network.arcs if network.traits else network.given_arcs
@@ -113,21 +125,24 @@ def listen(
             for now, before, inbox in zip(sent, previous, heard, strict=True)
         )
         return {**metric, "own": own, "previous": sent, "gossip": gossip}
-    learnt = adopt(heard[0][: len(metric["metric"])], metric)
+    learnt = adopt(heard[0][: len(metric["metric"])], metric, again=run.iteration > phase)
     if len(sent) == 2:
         gained = unpacked(sent[0] - own[0], metric["metric"].shape[-1])
         learnt |= {"hessian gained": gained, "gradient gained": sent[1] - own[1]}
     return learnt
 
 
-def adopt(gossip: Tensor, metric: Metric) -> Metric:
+def adopt(gossip: Tensor, metric: Metric, again: bool) -> Metric:
     """The positive definite metric that a gossiped Hessian stands for, in the form of the old one."""
-    unit = metric["unit"]
-    if metric["metric"].ndim == 3:
-        entries = positive_or(metric["even"], _filled(gossip.abs(), unit))
-        return {"metric": entries, "unit": unit, "even": metric["even"]}
-    matrix = unpacked(gossip, metric["metric"].shape[-1])
-    return {"metric": repaired(matrix, unit, matrix.dtype)[1], "unit": unit}
+    # Far from its optimum a loss may be straight, and a penalty that faded with it would let agents go.
+    unit, kept = metric["unit"], metric["metric"] * (_KEPT if again else 0.0)
+    lasting: Metric = {name: metric[name] for name in ("unit", "even", "floor") if name in metric}
+    if kept.ndim == 3:
+        return {**lasting, "metric": positive_or(metric["even"], _filled(gossip.abs() + kept, unit))}
+    convex, definite = repaired(unpacked(gossip, kept.shape[-1]) + kept, unit, kept.dtype)
+    # What is kept has been lifted already, so the free directions are those found at first.
+    free = metric["free"] if "free" in metric else free_direction(convex, definite)
+    return {**lasting, "metric": definite, "free": free}
 
 
 def repaired(matrix: Tensor, unit: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -13,16 +13,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import diagonal, dot, is_concrete, left_multiply, norm, positive_or
+from ..._tensors import Scalar, diagonal, dot, is_concrete, left_multiply, norm, positive_or
 from ...problem.derivatives import jacobian
 from ...problem.local import LocalProblem
 from ...problem.local_constraints import LocalConstraints
 from ..stopping import Evidence
 from .hessian import lagrangian_gradient
-from .matrices import Inverse, Symmetric, each_column, inverse
+from .matrices import Inverse, Symmetric, each_column, inverse, times
 
 _RELAXATION = 1.6
 _INEQUALITY_STIFFNESS = 3.0
+_OVERSHOOT = 1.1
 _DAMPING = (1.0, 0.5, 0.25, 2**-4, 2**-7, 2**-11, 2**-16)
 
 
@@ -68,6 +69,7 @@ class _Rows(NamedTuple):
 class Subproblem:
     def __init__(self, problem: LocalProblem, hessian: Symmetric, penalty: Tensor, x: Tensor) -> None:
         self.problem, self.hessian, self.model = problem, hessian, hessian.plus(penalty)
+        self.penalty = penalty
         self.inverse: Inverse = self.model.inverse()
         self.stiffness: list[Tensor] = []
         if problem.proxes:
@@ -94,7 +96,8 @@ class Subproblem:
         move, split = self.move(x, self.problem.gradient(x) + pull, split, sweeps)
         if self.problem.constant_hessian:
             return x + move, split
-        return x + self.damping(x, move, split["multipliers"]) * move, split
+        held = dot(move, times(self.penalty, move))
+        return x + self.damping(x, move, split["multipliers"], _OVERSHOOT, held) * move, split
 
     def move(
         self, x: Tensor, gradient: Tensor, split: dict[str, Tensor], sweeps: int
@@ -165,16 +168,21 @@ class Subproblem:
         return _Rows(J, each_column(1 / give, constraints.is_equality), correction)
 
     @torch.no_grad()
-    def damping(self, x: Tensor, move: Tensor, multipliers: Tensor) -> Tensor:
-        """The longest share of the move along which the quadratic model can be trusted."""
+    def damping(
+        self, x: Tensor, move: Tensor, multipliers: Tensor, overshoot: float, held: Scalar = 0.0
+    ) -> Tensor:
+        """The longest share of the move whose slope rises by at most ``overshoot`` times the model's.
+
+        ``held`` is what a penalty adds to that rise over the whole move.
+        """
         problem = self.problem
         gradient = lagrangian_gradient(problem, x, multipliers)
         rounding = 16 * torch.finfo(x.dtype).eps * dot(gradient.abs(), move.abs())
-        allowed = 1.5 * dot(move, self.model.times(move)) + rounding
+        allowed = overshoot * dot(move, self.model.times(move)) + rounding
         share = torch.zeros_like(allowed)
         for trial in _DAMPING:
             point = x + trial * move
-            rise = dot(lagrangian_gradient(problem, point, multipliers) - gradient, move)
+            rise = dot(lagrangian_gradient(problem, point, multipliers) - gradient, move) + trial * held
             share = torch.where((share == 0) & (rise <= allowed) & problem.defined_at(point), trial, share)
             if x.is_cpu and is_concrete(x) and share.all():  # free on a CPU, but a GPU would wait
                 break

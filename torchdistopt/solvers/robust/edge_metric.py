@@ -51,7 +51,7 @@ def listen(metric: Metric, sent: Tensor, heard: Tensor, receipt: Receipt, run: C
     awaited = network.max(arcs.collect((receipt.round < began + rounds).to(sent.dtype)))
     if is_concrete(awaited) and awaited.any():
         return metric
-    return adopt((sent + heard) / 2, metric)
+    return adopt((sent + heard) / 2, metric, again=run.iteration > elapsed)
 
 
 def _elapsed(run: Context) -> int:

@@ -12,6 +12,7 @@ from ...network.network import Network
 from ..admm import metric
 from ..admm.hessian import local_hessian
 from ..admm.matrices import Symmetric, packed, times, unpacked
+from ..admm.resolution import faint_curvature, free_direction
 from ..admm.subproblem import Subproblem, first_split, split_estimate, split_evidence, split_fits
 from ..method import Context, Tunable
 from ..solver import Solver
@@ -107,7 +108,7 @@ class NewtonConsensus(Solver):
         gamma = (period * run.values["step"] * weight.clamp(max=1).to(x.dtype) * ready).clamp(max=1)
         stride = gamma * (x - state.centre)
         if not problem.constant_hessian:
-            stride = subproblem.damping(state.centre, stride, split["multipliers"]) * stride
+            stride = subproblem.damping(state.centre, stride, split["multipliers"], overshoot=1.5) * stride
         centre, seen = state.centre + stride, amplified(split, constants)
         targets = (private_force(problem, start, part) for part in (split, seen))
         forces = tuple(old + gamma * (new - old) for old, new in zip(state.forces, targets, strict=True))
@@ -123,7 +124,11 @@ class NewtonConsensus(Solver):
         return split_estimate(run.problem, state.x, state.split)
 
     def evidence(self, state: State, run: Context) -> Evidence:
-        return split_evidence(run.problem, state.x, amplified(state.split, state.constants))
+        evidence = split_evidence(run.problem, state.x, amplified(state.split, state.constants))
+        if "bound" in state.constants:
+            return evidence
+        free = free_direction(*self._repaired(state.masses[1] / state.masses[0], state.x, state.constants))
+        return evidence._replace(faint=faint_curvature(run.problem, state.x, free))
 
     def monitor(self, x0: Tensor, run: Context) -> Monitor:
         return Monitor(run.problem, run.network, x0, metric.fits_densely(x0.shape[-1], run.network))
@@ -163,10 +168,13 @@ class NewtonConsensus(Solver):
         if "bound" in constants:
             convex, definite = mean, mean.expand_as(x)
         else:
-            width = int((2 * mean.shape[-1]) ** 0.5)
-            convex, definite = metric.repaired(unpacked(mean, width), _wide(constants["unit"]), x.dtype)
+            convex, definite = self._repaired(mean, x, constants)
         nothing = Symmetric(x.new_zeros(definite.shape[:3]))
         return convex, Subproblem(run.problem, nothing, definite.to(x.dtype), x)
+
+    def _repaired(self, mean: Tensor, x: Tensor, constants: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        width = int((2 * mean.shape[-1]) ** 0.5)
+        return metric.repaired(unpacked(mean, width), _wide(constants["unit"]), x.dtype)
 
 
 def _mixing_rate(run: Context) -> float:

@@ -10,7 +10,7 @@ from ...network.triggers import Basis
 from ..admm import balance
 from ..admm.base import _ADMMBase
 from ..admm.matrices import times, whitening
-from ..admm.metric import Metric
+from ..admm.metric import Metric, in_force
 from ..method import Context
 from . import edge_metric
 
@@ -89,10 +89,15 @@ class RelaxedADMM(_ADMMBase):
             learnt = edge_metric.listen(learnt, gossip[0], heard[0], receipt, run)
             if learnt["metric"] is not state.metric["metric"]:
                 run.cache.clear()
-        return self.State(x, anchors, forces, split, model, learnt, scales)
+        state = self.State(x, anchors, forces, split, model, learnt, scales)
+        return self._with_new_floor(state, run)[0] if self._floor_is_due(setup, run) else state
 
     def _edges(self, learnt: Metric, run: Context) -> Tensor:
-        return learnt["metric"][: len(run.network.given_arcs.receivers)]
+        return in_force(learnt)[: len(run.network.given_arcs.receivers)]
+
+    def _at_agents(self, rows: Tensor, run: Context) -> Tensor:
+        arcs = run.network.given_arcs
+        return arcs.collect(rows) / arcs.total(arcs.weights)
 
     def _bases(self, edges: Tensor, run: Context) -> tuple[Basis, ...]:
         if run.network.compress is None:
