@@ -11,6 +11,7 @@ from loopback import in_processes
 from pictures import DATA, degrade, gain, gaussian, photo
 from PIL import Image
 from scipy import ndimage, signal
+from skimage import data, transform
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchdistopt as tdo
@@ -106,6 +107,13 @@ def test_blind_deblurring_finds_the_blur_and_the_noise(name, kernel, least):
 def test_upright_lines_in_the_scene_are_not_taken_for_blur(length):
     sharp, blurred = degrade(photo("rocket", 288), np.ones((length, 1)), noise=0.005)
     assert gain(deblur(blurred).image, sharp, blurred) > 2
+
+
+def test_motion_without_noise_is_not_taken_for_shake():
+    sharp, blurred = degrade(transform.resize(data.moon(), (288, 288)), np.ones(11), noise=0)
+    result = deblur((255 * blurred).round() / 255)
+    assert result.fits
+    assert gain(result.image, sharp, blurred) > 2
 
 
 def test_an_even_lopsided_kernel_is_a_convolution_as_in_scipy():

@@ -50,9 +50,9 @@ def slant(power: Tensor, noise: Tensor) -> Tensor:
     A separable kernel adds nothing to them. Any other adds the same in every patch.
     """
     size = power.shape[-2]
-    floor = (
-        0.3 * (noise.view(-1, 1, 1).square() + 1e-5) * laplacian_symbol((size, size), power).clamp(min=1e-3)
-    )
+    # The faintest frequencies of a picture without noise are not to be trusted: they can look slanted.
+    variance = noise.view(-1, 1, 1).square() + 1e-4
+    floor = 0.3 * variance * laplacian_symbol((size, size), power).clamp(min=1e-3)
     reach = max(size // 6, 2)
     cepstrum = torch.fft.irfft2((power + floor).log(), s=(size, size))[..., 1 : reach + 1, :]
     # The nearest lag says more about the direction of the scene's edges than about the blur.
