@@ -23,6 +23,11 @@ def default_tol(dtype: torch.dtype) -> float:
     return 1e-8 if dtype == torch.float64 else 1e-4
 
 
+def sketch_directions(like: Tensor) -> Tensor:
+    """A few fixed columns, whose products with a vector have about its norm."""
+    return probes(_DIRECTIONS, like) / _DIRECTIONS**0.5
+
+
 class Evidence(NamedTuple):
     """A method's case that its iterate is optimal: ``Σ_i gradient_i + force_i = 0``."""
 
@@ -108,7 +113,7 @@ class Monitor:
         if v.shape[-1] <= _DIRECTIONS:
             return v
         if self._directions is None:
-            self._directions = probes(_DIRECTIONS, v) / _DIRECTIONS**0.5
+            self._directions = sketch_directions(v)
         return v @ self._directions
 
     def scales(self) -> Scales:

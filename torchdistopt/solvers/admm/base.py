@@ -17,7 +17,7 @@ from . import balance, floor, metric
 from .hessian import local_hessian
 from .matrices import times
 from .resolution import faint_curvature
-from .subproblem import Subproblem, first_split, split_estimate, split_evidence, split_fits
+from .subproblem import Subproblem, first_split, split_estimate, split_evidence, split_fits, split_forces
 
 _CHEAP_WIDTH = 128
 _STALE_ROUNDS = 8
@@ -120,8 +120,7 @@ class _ADMMBase(Solver):
 
     def _with_new_floor(self, state: Any, run: Context) -> tuple[Any, Tensor]:
         """The state after a review of the metric's floor, and the batch items that it changed."""
-        force = split_evidence(run.problem, state.x, state.split).force
-        assert force is not None
+        force = split_forces(run.problem, state.x, state.split)[0]
         apart, height = floor.review(state.x, force, state.metric["unit"], run)
         learnt = {**state.metric, "floor": torch.where(apart, height, state.metric.get("floor", 0.0))}
         scales = {**state.balance, "factor": torch.where(apart, 1.0, state.balance["factor"])}

@@ -9,8 +9,9 @@ size of the constraints' force over the length of ``x``.
 import torch
 from torch import Tensor
 
-from ..._tensors import finite, norm, probes, ratio
+from ..._tensors import finite, norm, ratio
 from ..method import Context
+from ..stopping import sketch_directions
 
 _FIRST_REVIEW = 80
 _APART = 1e-3
@@ -26,7 +27,7 @@ def is_due(gossip: int, run: Context) -> bool:
 @torch.no_grad()
 def review(x: Tensor, force: Tensor, unit: Tensor, run: Context) -> tuple[Tensor, Tensor]:
     """The batch items whose agents are still apart, and their floor as a multiple of ``unit``."""
-    sketch = x @ probes(8, x) / 8**0.5
+    sketch = x @ sketch_directions(x)
     means = run.network.mean(torch.cat([norm(force), norm(x), sketch], -1))
     force, size, centre = means.tensor_split([1, 2], -1)
     apart = run.network.max(norm(sketch - centre)) > _APART * size

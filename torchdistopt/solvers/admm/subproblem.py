@@ -49,13 +49,18 @@ def split_estimate(problem: LocalProblem, x: Tensor, split: dict[str, Tensor]) -
 
 
 def split_evidence(problem: LocalProblem, x: Tensor, split: dict[str, Tensor]) -> Evidence:
+    return Evidence(problem.gradient(x), *split_forces(problem, x, split))
+
+
+def split_forces(problem: LocalProblem, x: Tensor, split: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """The ``force``, ``support`` and ``gap`` of an ``Evidence``."""
     force, support, gap = torch.zeros_like(x), torch.zeros_like(x[..., :1]), torch.zeros_like(x[..., :1])
     if problem.constraints is not None:
         force, support, gap = problem.constraints.forces(x, split["multipliers"])
     for index in range(len(problem.proxes)):
         copy, push = split[f"copy {index}"], split[f"force {index}"]
         force, support, gap = force + push, support + dot(push, copy), torch.maximum(gap, norm(x - copy))
-    return Evidence(problem.gradient(x), force, support, gap)
+    return force, support, gap
 
 
 class _Rows(NamedTuple):
